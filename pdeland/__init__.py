@@ -1,0 +1,31 @@
+"""PDE inverse problems by Landweber-type iterations, on DOLFINx, PETSc and MPI."""
+
+from importlib import import_module
+from typing import Any
+
+from pdeland import _stack
+
+__version__ = "0.1.0"
+
+_stack.prepare()
+
+# Names load on first use, which keeps `pdeland --help` instant.
+_EXPORTS = {
+    "errors": ["InputError", "PdelandError", "SolverError"],
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'pdeland' has no attribute {name!r}")
+    if _MODULE_OF[name] != "errors":
+        _stack.require_dolfinx()
+    value = getattr(import_module(f"pdeland.{_MODULE_OF[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

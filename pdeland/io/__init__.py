@@ -1,0 +1,1 @@
+"""Meshes, readings, problem files, results, checkpoints and the report."""

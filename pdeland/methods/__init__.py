@@ -1,0 +1,1 @@
+"""The Landweber loop, its steps and its stops."""

@@ -1,0 +1,1 @@
+"""Ready-made PDEs, one a file."""

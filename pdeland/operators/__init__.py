@@ -1,0 +1,1 @@
+"""Forward maps F, with their derivatives and adjoints."""

@@ -1,0 +1,1 @@
+"""Strongly convex penalties R and their mirror maps."""

@@ -1,0 +1,1 @@
+"""Inner products, norms and noise, for Functions, arrays and products of them."""
