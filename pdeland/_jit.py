@@ -1,0 +1,70 @@
+"""Form compilation that survives a cache left broken by a killed run."""
+
+import fcntl
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pdeland.spaces.collective import shared_errors
+
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+from mpi4py import MPI
+
+
+@contextmanager
+def _exclusive(cache: Path, form: ufl.Form) -> Iterator[None]:
+    """Hold a lock on this form's cache entry. The kernel frees it if the process is killed."""
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        handle = (cache / "pdeland.lock").open("a")
+    except OSError:  # A read-only cache still serves the forms that it has.
+        yield
+        return
+    with handle:
+        with suppress(OSError):  # Some cluster file systems have no locks.
+            fcntl.lockf(handle, fcntl.LOCK_EX, 1, zlib.crc32(form.signature().encode()))
+        yield
+
+
+def _fill_cache(form: ufl.Form, jit_options: dict[str, Any]) -> None:
+    cache = jit.get_options(jit_options)["cache_dir"]
+    options = {"scalar_type": np.float64}
+    with _exclusive(cache, form):
+        try:
+            # Under the lock, an unfinished entry belongs to a dead process: do not wait long.
+            jit.ffcx_jit(MPI.COMM_SELF, form, options, {"timeout": 2} | jit_options)
+        except (TimeoutError, ImportError) as error:
+            broken = re.search(r"libffcx_forms_[0-9a-f]+", str(error))
+            if broken is None:
+                raise
+            for leftover in cache.glob(f"{broken.group()}.*"):
+                leftover.unlink(missing_ok=True)
+            jit.ffcx_jit(MPI.COMM_SELF, form, options, jit_options)
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """Compiles UFL forms with one set of options."""
+
+    jit_options: dict[str, Any] | None = None
+    entity_maps: Sequence[Any] | None = None
+
+    def __call__(self, form: ufl.Form) -> fem.Form:
+        comm = form.integrals()[0].ufl_domain().ufl_cargo().comm
+        jit_options = dict(self.jit_options or {})
+        for my_turn in (comm.rank == 0, comm.rank != 0):
+            with shared_errors(comm):
+                if my_turn:
+                    _fill_cache(form, jit_options)
+        return fem.form(
+            form, jit_options=jit_options, entity_maps=self.entity_maps, jit_comm=MPI.COMM_SELF
+        )
+
+
+compile_form = Compiler()

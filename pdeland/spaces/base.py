@@ -1,0 +1,132 @@
+"""The space protocol: an inner product, and a flat array for each element."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from pdeland.errors import require_count, require_number
+
+import numpy as np
+import numpy.typing as npt
+from mpi4py import MPI
+
+type Array = npt.NDArray[Any]
+
+
+class Space(ABC):
+    """A Hilbert space whose elements (Functions, arrays, lists) have flat array forms.
+
+    The array form holds this rank's own entries. The loop works on it alone, so it creates no
+    DOLFINx or PETSc object.
+
+    Attributes:
+        comm: The ranks that share the entries; `COMM_SELF` if each rank has them all.
+        size: The length of the array form on this rank.
+    """
+
+    comm: MPI.Comm = MPI.COMM_SELF
+    size: int
+
+    @abstractmethod
+    def array(self, element: Any) -> Array:
+        """Return the array form of an element; it may be a view. An array form passes through."""
+
+    @abstractmethod
+    def element(self, array: Array) -> Any:
+        """Return a new element with the given array form."""
+
+    @abstractmethod
+    def dot(self, a: Array, b: Array) -> float:
+        """Return the inner product of two array forms."""
+
+    def inner(self, a: Any, b: Any) -> float:
+        """Return the inner product of two elements."""
+        return self.dot(self.array(a), self.array(b))
+
+    def norm(self, a: Any) -> float:
+        """Return the norm of an element."""
+        array = self.array(a)
+        return float(np.sqrt(max(self.dot(array, array), 0.0)))
+
+    def distance(self, a: Any, b: Any) -> float:
+        """Return the norm of a − b."""
+        return self.norm(self.array(a) - self.array(b))
+
+    def dots(self, rows: Array, b: Array) -> Array:
+        """Return the inner product of each row with `b`."""
+        return np.array([self.dot(row, b) for row in rows])
+
+    def gram(self, rows: Array, factor: Array) -> Array:
+        """Return the matrix of ⟨rowᵢ, factor · rowⱼ⟩."""
+        return np.array([self.dots(rows, factor * row) for row in rows])
+
+    def integral(self, a: Array) -> float:
+        """Return ⟨1, a⟩."""
+        return self.dot(np.ones(self.size), a)
+
+    def total(self, local: Any) -> Any:
+        """Sum a number or an array over the ranks."""
+        if self.comm.size == 1:
+            return local
+        result = np.array(local, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, result)
+        return result if result.ndim else float(result)
+
+    def largest(self, a: Array) -> float:
+        """Return the largest entry on any rank."""
+        local = float(np.max(a, initial=-np.inf))
+        return local if self.comm.size == 1 else self.comm.allreduce(local, op=MPI.MAX)
+
+    @property
+    def counted(self) -> Array:
+        """Which entries the norm sees."""
+        return np.ones(self.size, dtype=bool)
+
+    @property
+    def dimension(self) -> int:
+        """How many entries the norm sees, on all ranks together."""
+        return int(self.total(np.count_nonzero(self.counted)))
+
+    @property
+    def positions(self) -> Array:
+        """Where this rank's entries stand in an order that does not depend on the partition."""
+        return np.arange(self.size)
+
+    def random(self, generator: np.random.Generator) -> Array:
+        """Draw a standard normal array form, the same on any partition."""
+        return generator.standard_normal(int(self.total(self.size)))[self.positions] * self.counted
+
+
+class DiagonalSpace(Space):
+    """A space with the inner product Σ wᵢ aᵢ bᵢ, as an unknown needs."""
+
+    weights: Array
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(self.total(a @ (self.weights * b)))
+
+    def dots(self, rows: Array, b: Array) -> Array:
+        return self.total(rows @ (self.weights * b))
+
+    def gram(self, rows: Array, factor: Array) -> Array:
+        weights = self.weights * factor
+        used = np.flatnonzero(weights)
+        if len(used) < self.size // 4:
+            rows, weights = rows[:, used], weights[used]
+        return self.total((rows * weights) @ rows.T)
+
+    def integral(self, a: Array) -> float:
+        return float(self.total(self.weights @ a))
+
+    @property
+    def counted(self) -> Array:
+        return self.weights > 0
+
+
+def add_noise(space: Space, data: Any, noise_level: float, *, seed: int = 0) -> Any:
+    """Return `data` plus Gaussian noise whose norm in `space` is exactly `noise_level`.
+
+    The noise depends on the seed alone, not on the number of ranks.
+    """
+    level = require_number("noise_level", noise_level, zero_allowed=True)
+    noise = space.random(np.random.default_rng(require_count("seed", seed, minimum=0)))
+    return space.element(space.array(data) + level / space.norm(noise) * noise)

@@ -1,0 +1,49 @@
+"""Products of spaces, whose elements are lists."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pdeland.errors import InputError
+from pdeland.spaces.base import Array, Space
+
+import numpy as np
+
+
+class ProductSpace(Space):
+    """Y₁ × … × Y_N, with the sum of the inner products."""
+
+    def __init__(self, parts: Sequence[Space]) -> None:
+        self.parts = list(parts)
+        self._ends = np.cumsum([part.size for part in self.parts])
+        self.size = int(self._ends[-1])
+
+    def split(self, array: Array) -> list[Array]:
+        """Return each factor's share of an array form."""
+        return np.split(array, self._ends[:-1])
+
+    def array(self, element: Any) -> Array:
+        if isinstance(element, np.ndarray) and element.shape == (self.size,):
+            return element
+        if not hasattr(element, "__len__") or len(element) != len(self.parts):
+            raise InputError(
+                f"Expected a list of {len(self.parts)} entries, one for each equation."
+            )
+        return np.concatenate([part.array(e) for part, e in zip(self.parts, element, strict=True)])
+
+    def element(self, array: Array) -> list[Any]:
+        return [part.element(a) for part, a in zip(self.parts, self.split(array), strict=True)]
+
+    def dot(self, a: Array, b: Array) -> float:
+        pieces = zip(self.parts, self.split(a), self.split(b), strict=True)
+        return sum(part.dot(left, right) for part, left, right in pieces)
+
+    @property
+    def counted(self) -> Array:
+        return np.concatenate([part.counted for part in self.parts])
+
+    @property
+    def dimension(self) -> int:
+        return sum(part.dimension for part in self.parts)
+
+    def random(self, generator: np.random.Generator) -> Array:
+        return np.concatenate([part.random(generator) for part in self.parts])
