@@ -12,6 +12,27 @@ _stack.prepare()
 # Names load on first use, which keeps `pdeland --help` instant.
 _EXPORTS = {
     "errors": ["InputError", "PdelandError", "SolverError"],
+    "spaces.arrays": ["ArraySpace"],
+    "spaces.base": ["add_noise"],
+    "spaces.noise": ["estimate_noise", "noise_level_of"],
+    "operators.checks": ["check_derivative", "sensitivity"],
+    "operators.matrix": ["IntegralOperator", "MatrixOperator"],
+    "operators.observations": ["FieldObservation", "FunctionalObservation", "PointObservation"],
+    "operators.pde": ["PDEOperator"],
+    "operators.system": ["System"],
+    "operators.time_dependent": ["TimeDependentOperator"],
+    "operators.transforms": ["LogScale", "Restricted", "Weighted", "difference_data"],
+    "penalties.base": ["Penalty"],
+    "penalties.convex": ["Box", "ConvexSet"],
+    "penalties.entropy": ["Entropy"],
+    "penalties.gradient": ["Smoothness", "TotalVariation"],
+    "penalties.sparsity": ["Sparsity"],
+    "methods.landweber": ["landweber"],
+    "methods.result": ["Interrupted", "Result", "Status"],
+    "methods.sampling": ["Sampling"],
+    "methods.steps": ["AdaptiveStep", "ConstantStep", "MinimalErrorStep", "Step"],
+    "methods.stops": ["APriori", "Discrepancy", "HoldOut"],
+    "methods.subspace": ["SubspaceStep"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from pdeland._jit import compile_form
@@ -44,6 +45,11 @@ class Observation(ABC):
     @abstractmethod
     def transpose(self, data: Array) -> Array:
         """Return this rank's share of the functional u ↦ ⟨data, apply(u)⟩, as a local array."""
+
+    @cached_property
+    def gain(self) -> float:
+        """The norm of the data that an error of 1 in every entry of the state can cause."""
+        return self.space.norm(self.apply(np.ones(_local_size(self.function_space))))
 
     def __call__(self, state: fem.Function) -> Any:
         """Return what this observation reads from a Function."""
@@ -96,6 +102,11 @@ class _MatrixObservation(Observation):
 
     def transpose(self, data: Array) -> Array:
         return self._matrix.T @ (self.space.weights * data)
+
+    @cached_property
+    def gain(self) -> float:
+        sizes = self.function_space.mesh.comm.allreduce(abs(self._matrix).sum(axis=1))
+        return self.space.norm(sizes) or np.inf
 
 
 class PointObservation(_MatrixObservation):

@@ -43,3 +43,8 @@ def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Tell every rank whether `condition` holds on at least one."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def is_first_process() -> bool:
+    """Tell whether this is the process that prints."""
+    return MPI.COMM_WORLD.rank == 0

@@ -1,0 +1,93 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+
+class Status(StrEnum):
+    """Why a run ended. Each member equals its lower-case name."""
+
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    MAX_ITERATIONS = "max_iterations"
+    CALLBACK = "callback"
+    INTERRUPTED = "interrupted"
+
+
+class Record(NamedTuple):
+    """One iterate's entry in the history. `step_size` is the γ that led to it."""
+
+    iteration: int
+    residual_norm: float
+    step_size: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `landweber`.
+
+    Attributes:
+        x: The reconstruction.
+        iterations: How many steps were taken.
+        residual_norm: ‖F(x) − yᵟ‖, over all the data.
+        status: Why the run ended.
+        history: A `Record` for each iterate, the start included.
+        noise_level: δ, or None if it was not given.
+        threshold: τδ, if the run was to stop there.
+        selected_iteration: The iterate that x is. It is the last one, unless the run stalled or
+            used the hold-out stop: then it is the best one.
+        heuristic: Whether the stop was one that no theorem supports.
+        solves: How often an equation or its adjoint was applied.
+        penalty: The penalty as it was used, with its default β filled in.
+    """
+
+    x: Any
+    iterations: int
+    residual_norm: float
+    status: Status
+    history: list[Record] = field(repr=False)
+    noise_level: float | None
+    threshold: float | None
+    selected_iteration: int
+    heuristic: bool
+    solves: int
+    penalty: Any = field(repr=False)
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do next."""
+        where = f"after {self.iterations} iterations, with a residual of {self.residual_norm:.4g}"
+        if self.threshold:
+            where += f" (the target is {self.threshold:.4g})"
+        if self.status == Status.CONVERGED and self.heuristic:
+            return (
+                f"Stopped {where}. The stop was heuristic: iterate {self.selected_iteration} "
+                "predicted the held-out readings best. Give the noise level if you know it."
+            )
+        return {
+            Status.CONVERGED: f"Converged {where}.",
+            Status.STALLED: (
+                f"Stalled {where}: the model cannot fit the data that well. The noise level may be "
+                "too small, the bounds too tight, or the model or its units wrong. The result is "
+                f"the closest fit, iterate {self.selected_iteration}, and may have fitted noise."
+            ),
+            Status.MAX_ITERATIONS: (
+                f"Reached the iteration limit {where}. Raise max_iterations, or check the noise level."
+            ),
+            Status.CALLBACK: f"Stopped by a callback {where}.",
+            Status.INTERRUPTED: f"Interrupted {where}. The checkpoint is saved; resume to go on.",
+        }[self.status]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended a run after its checkpoint was saved.
+
+    Attributes:
+        result: The run so far.
+    """
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result.message)
+        self.result = result

@@ -1,0 +1,153 @@
+"""The operator protocol, and the array-level form of it that the loop uses."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+from pdeland.errors import InputError
+from pdeland.spaces.base import Array, Space
+from pdeland.spaces.collective import on_any_rank
+from pdeland.spaces.foreign import as_space
+
+import numpy as np
+
+
+class Linearization(Protocol):
+    """F and its derivative at one point."""
+
+    @property
+    def value(self) -> Any:
+        """F(x)."""
+
+    def derivative(self, h: Any, /) -> Any:
+        """Return F′(x) h."""
+
+    def adjoint(self, w: Any, /) -> Any:
+        """Return F′(x)* w, with respect to the inner products of the two spaces."""
+
+
+class Operator(Protocol):
+    """A forward map. Its spaces need only `inner(a, b)` and `norm(a)`."""
+
+    domain: Any
+    codomain: Any
+
+    def __call__(self, x: Any, /) -> Any:
+        """Return F(x)."""
+
+    def linearize(self, x: Any, /) -> Linearization:
+        """Return F and its derivative at x."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How inexact a solve may be: the error of the data, and the relative error of the adjoint."""
+
+    data: float
+    gradient: float
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A `Linearization` that takes and gives array forms. `tight` is false after inexact solves."""
+
+    value: Array
+    derivative: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    tight: bool = True
+
+
+class _ElementLinearization:
+    def __init__(self, operator: "ArrayOperator", tangent: Tangent) -> None:
+        self._domain, self._codomain, self._tangent = operator.domain, operator.codomain, tangent
+
+    @cached_property
+    def value(self) -> Any:
+        return self._codomain.element(self._tangent.value)
+
+    def derivative(self, h: Any, /) -> Any:
+        return self._codomain.element(self._tangent.derivative(self._domain.array(h).copy()))
+
+    def adjoint(self, w: Any, /) -> Any:
+        return self._domain.element(self._tangent.adjoint(self._codomain.array(w).copy()))
+
+
+class ArrayOperator(ABC):
+    """An `Operator` that works on array forms, so that the loop allocates no Function."""
+
+    domain: Space
+    codomain: Space
+    is_linear = False
+
+    @abstractmethod
+    def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
+        """Linearize at an array form that will not be written to. No accuracy means tight."""
+
+    def start(self) -> Array:
+        """Return the default first iterate."""
+        return np.zeros(self.domain.size)
+
+    @property
+    def equations(self) -> Sequence["ArrayOperator"]:
+        """The Fᵢ of a system; one operator is a system of one."""
+        return [self]
+
+    def __call__(self, x: Any, /) -> Any:
+        """Return F(x)."""
+        return self.linearize(x).value
+
+    def linearize(self, x: Any, /) -> Linearization:
+        """Return F and its derivative at x. Later calls leave the result as it is."""
+        return _ElementLinearization(self, self.tangent(finite_array(self.domain, x, "x")))
+
+
+def finite_array(space: Space, element: Any, name: str) -> Array:
+    """Return a copy of an element's array form, or refuse it unless it is finite."""
+    array = space.array(element).copy()
+    if on_any_rank(space.comm, not np.isfinite(array).all()):
+        raise InputError(f"{name} has entries that are NaN or infinite.")
+    return array
+
+
+class _UserOperator(ArrayOperator):
+    def __init__(self, operator: Operator, x: Any, data: Any) -> None:
+        self._operator = operator
+        self.is_linear = getattr(operator, "is_linear", False)
+        if x is None and not isinstance(operator.domain, Space):
+            raise InputError("This operator does not say where to start. Pass x0.")
+        self.domain = as_space(operator.domain, x)
+        if data is None and not isinstance(operator.codomain, Space):
+            data = operator(self.domain.element(self.start()) if x is None else x)
+        self.codomain = as_space(operator.codomain, data)
+
+    def start(self) -> Array:
+        inherited = isinstance(self._operator, ArrayOperator)
+        return self._operator.start() if inherited else super().start()  # type: ignore[attr-defined]
+
+    def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
+        domain, codomain = self.domain, self.codomain
+        at = self._operator.linearize(domain.element(x))
+        return Tangent(
+            codomain.array(at.value).copy(),
+            lambda h: codomain.array(at.derivative(domain.element(h))).copy(),
+            lambda w: domain.array(at.adjoint(codomain.element(w))).copy(),
+        )
+
+
+def as_array_operator(operator: Operator, x: Any = None, data: Any = None) -> ArrayOperator:
+    """Adapt any operator. `x` and `data` show how the elements of a user's spaces are stored."""
+    missing = [n for n in ("domain", "codomain", "linearize") if not hasattr(operator, n)]
+    if missing:
+        raise InputError(
+            f"{type(operator).__name__} is not an operator: it lacks {' and '.join(missing)}. "
+            "Wrap a matrix in MatrixOperator, and a list of operators in System."
+        )
+    # A subclass with its own `linearize` means it to be called.
+    if (
+        isinstance(operator, ArrayOperator)
+        and getattr(operator.linearize, "__func__", None) is ArrayOperator.linearize
+    ):
+        return operator
+    return _UserOperator(operator, x, data)

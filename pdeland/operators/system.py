@@ -1,0 +1,97 @@
+"""Systems Fᵢ(x) = yᵢ: several experiments on one unknown."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from pdeland.errors import InputError
+from pdeland.operators.base import Accuracy, ArrayOperator, Operator, Tangent, as_array_operator
+from pdeland.operators.form import FormOperator
+from pdeland.operators.transforms import Transformed
+from pdeland.spaces.base import Array, Space
+from pdeland.spaces.collective import on_any_rank
+from pdeland.spaces.product import ProductSpace
+
+import numpy as np
+
+
+def _share_matrices(equations: Sequence[ArrayOperator]) -> None:
+    """Let PDE operators with the same matrix use one, with one preconditioner."""
+    residuals = []
+    for equation in equations:
+        while isinstance(equation, Transformed):
+            equation = equation.inner
+        if isinstance(equation, FormOperator) and equation.residual.is_linear:
+            residuals.append(equation.residual)
+    keys: dict[Any, int] = {}
+    labels = [keys.setdefault(residual.matrix_key(), len(keys)) for residual in residuals]
+    if not residuals:
+        return
+    groups = defaultdict(list)
+    # Dirichlet entries may differ on one rank alone.
+    everywhere = zip(*residuals[0].state.comm.allgather(labels), strict=True)
+    for label, residual in zip(everywhere, residuals, strict=True):
+        groups[label].append(residual)
+    for first, *others in groups.values():
+        if others:
+            vars(first).pop("jacobian", None)
+            first.solves_per_matrix = max(first.solves_per_matrix, 2 + 2 * len(others))
+            for residual in others:
+                residual.jacobian = first.jacobian
+
+
+def _same_inner_product(a: Space, b: Space) -> bool:
+    differs = a.size != b.size or not np.allclose(
+        getattr(a, "weights", 1.0), getattr(b, "weights", 1.0), rtol=1e-10, atol=0
+    )
+    return not on_any_rank(a.comm, differs)
+
+
+class System(ArrayOperator):
+    """F(x) = [F₁(x), …, F_N(x)], whose data is a list.
+
+    PDE operators whose forms have the same matrix (the same Functions, Constants and Dirichlet
+    nodes in it) share that matrix and its preconditioner or factorisation.
+
+    Args:
+        operators: The Fᵢ, all with the same domain.
+        x0: An element of that domain. Only operators with spaces of your own need it.
+    """
+
+    codomain: ProductSpace
+
+    def __init__(self, operators: Sequence[Operator], *, x0: Any = None) -> None:
+        self._equations = [as_array_operator(operator, x0) for operator in operators]
+        if not self._equations:
+            raise InputError("A System needs at least one operator.")
+        self.domain = self._equations[0].domain
+        if not all(_same_inner_product(self.domain, e.domain) for e in self._equations):
+            raise InputError("The operators of a System must have their unknown in the same space.")
+        self.codomain = ProductSpace([equation.codomain for equation in self._equations])
+        self.is_linear = all(equation.is_linear for equation in self._equations)
+        _share_matrices(self._equations)
+
+    @property
+    def equations(self) -> Sequence[ArrayOperator]:
+        return self._equations
+
+    def start(self) -> Array:
+        return self._equations[0].start()
+
+    def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
+        if accuracy is not None:
+            accuracy = Accuracy(accuracy.data / np.sqrt(len(self._equations)), accuracy.gradient)
+        parts = [equation.tangent(x, accuracy) for equation in self._equations]
+
+        def adjoint(w: Array) -> Array:
+            total = np.zeros(self.domain.size)
+            for part, share in zip(parts, self.codomain.split(w), strict=True):
+                total += part.adjoint(share)
+            return total
+
+        return Tangent(
+            np.concatenate([part.value for part in parts]),
+            lambda h: np.concatenate([part.derivative(h) for part in parts]),
+            adjoint,
+            all(part.tight for part in parts),
+        )

@@ -1,0 +1,154 @@
+"""Operators made from another: a log scale, a region, a weighted unknown, difference data."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from pdeland.errors import InputError
+from pdeland.operators.base import (
+    Accuracy,
+    ArrayOperator,
+    Operator,
+    Tangent,
+    as_array_operator,
+    finite_array,
+)
+from pdeland.spaces.base import Array, DiagonalSpace
+from pdeland.spaces.collective import on_any_rank
+
+import numpy as np
+
+
+class Transformed(ArrayOperator):
+    """F composed with an entrywise map of the unknown."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.inner = as_array_operator(operator)
+        self.domain, self.codomain = self.inner.domain, self.inner.codomain
+        self.is_linear = self.inner.is_linear
+
+    def _map(self, x: Array) -> tuple[Array, Array | float]:
+        """Return the inner operator's argument, and its entrywise derivative."""
+        return x, 1.0
+
+    def _adjoint_factor(self, slope: Array | float) -> Array | float:
+        return slope
+
+    def start(self) -> Array:
+        return self.inner.start()
+
+    def physical(self, x: Any) -> Any:
+        """Return the PDE's own parameter for the unknown x, undoing every transform."""
+        mapped = self._map(self.domain.array(x))[0]
+        return (
+            self.inner.physical(mapped)
+            if isinstance(self.inner, Transformed)
+            else self.domain.element(mapped)
+        )
+
+    @cached_property
+    def equations(self) -> Sequence[ArrayOperator]:
+        if len(self.inner.equations) == 1:
+            return [self]
+        parts = [copy.copy(self) for _ in self.inner.equations]
+        for part, equation in zip(parts, self.inner.equations, strict=True):
+            part.inner, part.codomain = equation, equation.codomain
+        return parts
+
+    def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
+        mapped, slope = self._map(x)
+        at, factor = self.inner.tangent(mapped, accuracy), self._adjoint_factor(slope)
+        return Tangent(
+            at.value, lambda h: at.derivative(slope * h), lambda w: factor * at.adjoint(w), at.tight
+        )
+
+
+class LogScale(Transformed):
+    """x ↦ F(exp x), for a positive coefficient that spans orders of magnitude.
+
+    The exponential is taken at the nodes, so a matrix that is affine in the coefficient stays on
+    the fast path. `x0`, the penalty and `result.x` are in log scale; `physical` converts back.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator)
+        self.is_linear = False
+
+    def _map(self, x: Array) -> tuple[Array, Array]:
+        with np.errstate(over="ignore"):  # The solver reports an infinite coefficient.
+            coefficient = np.exp(x)
+        return coefficient, coefficient
+
+    def start(self) -> Array:
+        coefficient = self.inner.start()
+        if on_any_rank(self.domain.comm, (coefficient <= 0).any()):
+            raise InputError(
+                "In log scale the parameter must start above zero. Set it, or pass x0."
+            )
+        return np.log(coefficient)
+
+
+class Restricted(Transformed):
+    """F with the unknown confined to a region. Outside it the parameter keeps its present value.
+
+    Args:
+        operator: F.
+        inside: An element of the domain that is non-zero where the parameter is unknown.
+    """
+
+    def __init__(self, operator: Operator, inside: Any) -> None:
+        super().__init__(operator)
+        self.inside = finite_array(self.domain, inside, "inside") != 0
+        if not on_any_rank(self.domain.comm, self.inside.any()):
+            raise InputError("The region of the unknown is empty.")
+        self._known = self.inner.start()
+
+    def _map(self, x: Array) -> tuple[Array, Array]:
+        return np.where(self.inside, x, self._known), self.inside
+
+
+class Weighted(Transformed):
+    """F with the unknown's inner product weighted: ∫ w a b.
+
+    A step moves the unknown less where w is large. `sensitivity(F)` as the weight keeps the
+    change from gathering next to the sensors.
+
+    Args:
+        operator: F.
+        weight: A positive element of the domain. Only its shape matters: its mean is scaled to 1.
+    """
+
+    def __init__(self, operator: Operator, weight: Any) -> None:
+        super().__init__(operator)
+        plain = self.domain
+        if not isinstance(plain, DiagonalSpace):
+            raise InputError(
+                "Only an unknown in an ArraySpace or a function space can be weighted."
+            )
+        weights = finite_array(plain, weight, "The weight")
+        if on_any_rank(plain.comm, (weights <= 0).any()):
+            raise InputError("The weight must be above zero everywhere. Add a small floor to it.")
+        self._weights = weights * plain.integral(np.ones(plain.size)) / plain.integral(weights)
+        self.domain = copy.copy(plain)
+        self.domain.weights = plain.weights * self._weights
+
+    def _adjoint_factor(self, slope: Array | float) -> Array:
+        return slope / self._weights
+
+
+def difference_data(
+    operator: Operator, data: Any, reference_data: Any, *, reference: Any = None
+) -> Any:
+    """Return `data − reference_data + F(reference)`, in which model errors common to both cancel.
+
+    Args:
+        operator: F.
+        data: The measurement.
+        reference_data: A measurement of a known state of affairs.
+        reference: The unknown's value in that state; by default the operator's start.
+    """
+    flat = as_array_operator(operator, reference, data)
+    x = flat.start() if reference is None else finite_array(flat.domain, reference, "reference")
+    space = flat.codomain
+    return space.element(space.array(data) - space.array(reference_data) + flat.tangent(x).value)

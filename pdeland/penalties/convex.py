@@ -1,0 +1,105 @@
+"""½‖x‖² on a closed convex set: a box, or a set given by its projection."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from pdeland.errors import InputError
+from pdeland.penalties.base import Penalty
+from pdeland.spaces.base import Array, Space
+from pdeland.spaces.collective import on_any_rank
+
+import numpy as np
+from mpi4py import MPI
+
+
+def as_field(value: Any, space: Space, name: str) -> Array | float:
+    """Return a number as it is, and an element of `space` as a copy of its array form."""
+    field = (
+        float(value)
+        if np.isscalar(value) or getattr(value, "shape", None) == ()
+        else space.array(value).copy()
+    )  # type: ignore[arg-type]
+    if on_any_rank(space.comm, np.isnan(field).any()):
+        raise InputError(f"{name} is NaN somewhere.")
+    return field
+
+
+def _require_ordered(lower: Any, upper: Any, comm: MPI.Comm) -> None:
+    if on_any_rank(comm, np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
+        values = (
+            f" ({lower} > {upper})" if np.isscalar(lower) and np.isscalar(upper) else " somewhere"
+        )
+        raise InputError(f"The lower bound is above the upper bound{values}. Are they swapped?")
+
+
+class Box(Penalty):
+    """R(x) = ½‖x‖² for lower ≤ x ≤ upper. Without bounds this is plain Landweber iteration.
+
+    A start outside the bounds is moved onto them.
+
+    Args:
+        lower: A number or an element of the unknown's space; `Box(lower=0)` keeps x non-negative.
+        upper: Likewise.
+    """
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self.lower = -np.inf if lower is None else lower
+        self.upper = np.inf if upper is None else upper
+        if any(isinstance(bound, str) for bound in (lower, upper)):
+            raise InputError("A bound must be a number or an element of the unknown's space.")
+        if np.isscalar(self.lower) and np.isscalar(self.upper):
+            _require_ordered(self.lower, self.upper, MPI.COMM_SELF)
+
+    def bind(self, space: Space) -> Self:
+        bound = super().bind(space)
+        bound.lower = as_field(self.lower, space, "The lower bound")
+        bound.upper = as_field(self.upper, space, "The upper bound")
+        _require_ordered(bound.lower, bound.upper, space.comm)
+        return bound
+
+    def clip(self, x: Array) -> Array:
+        """Return the nearest point of the box."""
+        return np.clip(x, self.lower, self.upper)
+
+    def value(self, x: Array) -> float:
+        x = self.space.array(x)
+        outside = on_any_rank(self.space.comm, (self.clip(x) != x).any())
+        return np.inf if outside else self.space.dot(x, x) / 2
+
+    def mirror(self, xi: Array) -> Array:
+        return self.clip(self.space.array(xi))
+
+    def subgradient(self, x: Array) -> Array:
+        return self.space.array(x).copy()
+
+    def start(self, x0: Array, typical_change: Callable[[Array], float]) -> tuple[Array, Array]:
+        x = self.clip(x0)
+        return x, self.subgradient(x)
+
+    def curvature(self, xi: Array, x: Array, rows: Array) -> Array:
+        return self.space.gram(rows, x == xi)
+
+
+class ConvexSet(Penalty):
+    """R(x) = ½‖x‖² on a closed convex set.
+
+    Args:
+        projection: Maps an array form to that of the set's nearest point, in the unknown's norm.
+            For a Function, the array form holds this rank's own entries.
+    """
+
+    def __init__(self, projection: Callable[[Array], Array]) -> None:
+        if not callable(projection):
+            raise InputError("ConvexSet needs a function that projects onto the set.")
+        self._projection = projection
+
+    def value(self, x: Array) -> float:
+        size = self.space.norm(x)
+        return np.inf if self.space.distance(x, self.mirror(x)) > 1e-10 * size else size**2 / 2
+
+    def mirror(self, xi: Array) -> Array:
+        return self.space.array(self._projection(self.space.array(xi).copy()))
+
+    def start(self, x0: Array, typical_change: Callable[[Array], float]) -> tuple[Array, Array]:
+        x = self.mirror(x0)
+        return x, x.copy()

@@ -1,0 +1,64 @@
+"""The entropy penalty, for densities."""
+
+from collections.abc import Callable
+
+from pdeland.errors import InputError, require_number
+from pdeland.penalties.base import Penalty
+from pdeland.spaces.base import Array
+from pdeland.spaces.collective import on_any_rank
+
+import numpy as np
+from scipy.special import xlogy
+
+_LOWEST_EXPONENT = -700.0
+
+
+class Entropy(Penalty):
+    """R(x) = m ∫ x log(x / x̄) for x ≥ 0 with ∫ x = m, where x̄ is the uniform density.
+
+    The factor m keeps σ = ½ in L¹ for any mass. The start is scaled to the mass; a start of zero
+    means the uniform density. Where the start is zero, the iterates stay negligible.
+
+    Args:
+        mass: The total mass m.
+    """
+
+    def __init__(self, mass: float = 1.0) -> None:
+        self.mass = require_number("mass", mass)
+
+    def _uniform(self) -> float:
+        return self.mass / self.space.integral(np.ones(self.space.size))
+
+    def value(self, x: Array) -> float:
+        x = self.space.array(x)
+        negative = on_any_rank(self.space.comm, (x < 0).any())
+        if negative or abs(self.space.integral(x) - self.mass) > 1e-6 * self.mass:
+            return np.inf
+        return self.mass * self.space.integral(xlogy(x, x / self._uniform()))
+
+    def mirror(self, xi: Array) -> Array:
+        xi = self.space.array(xi)
+        shape = np.exp(np.maximum((xi - self.space.largest(xi)) / self.mass, _LOWEST_EXPONENT))
+        return shape * (self.mass / self.space.integral(shape))
+
+    def subgradient(self, x: Array) -> Array:
+        ratio = self.space.array(x) / self._uniform()
+        return self.mass * np.log(np.maximum(ratio, np.exp(_LOWEST_EXPONENT)))
+
+    def start(self, x0: Array, typical_change: Callable[[Array], float]) -> tuple[Array, Array]:
+        if on_any_rank(self.space.comm, (x0 < 0).any()):
+            raise InputError("The entropy penalty needs a start that is nowhere negative.")
+        total = self.space.integral(x0)
+        xi = self.subgradient(x0 * (self.mass / total)) if total else np.zeros_like(x0)
+        return self.mirror(xi), xi
+
+    def dual_norm(self, g: Array) -> float:
+        return self.space.largest(np.abs(self.space.array(g)))
+
+    def steepest(self, g: Array) -> Array:
+        peak = np.abs(g) >= self.dual_norm(g) * (1 - 1e-12)
+        return np.sign(g) * peak / self.space.integral(peak.astype(float))
+
+    def curvature(self, xi: Array, x: Array, rows: Array) -> Array:
+        density = x / self.mass
+        return self.space.gram(rows - self.space.dots(rows, density)[:, None], density)

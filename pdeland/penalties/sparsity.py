@@ -1,0 +1,80 @@
+"""The L² + β·L¹ penalty."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from pdeland.errors import InputError, require_number
+from pdeland.penalties.convex import Box, as_field
+from pdeland.spaces.base import Array, Space
+
+import numpy as np
+
+_DEFAULT_FACTOR = 100.0
+
+
+class ScaledPenalty(Box):
+    """A box penalty plus a term with a weight β, whose default follows the problem's scale."""
+
+    def __init__(self, beta: float | None, lower: Any, upper: Any) -> None:
+        super().__init__(lower, upper)
+        self.beta = None if beta is None else require_number("beta", beta)
+
+    @property
+    def _weight(self) -> float:
+        if self.beta is None:
+            raise InputError("The default beta is set when a run starts. Outside one, give beta.")
+        return self.beta
+
+    def _default_beta(self, typical_change: float) -> float:
+        raise NotImplementedError
+
+    def start(self, x0: Array, typical_change: Callable[[Array], float]) -> tuple[Array, Array]:
+        if self.beta is None:
+            self.beta = self._default_beta(typical_change(self.clip(x0)))
+        return super().start(x0, typical_change)
+
+
+class Sparsity(ScaledPenalty):
+    """R(x) = ½‖x‖² + β ∫|x − background|, for an unknown that is the background nearly everywhere.
+
+    Args:
+        beta: β, in the unknown's units. It should be well above the height of the features; by
+            default it is 100 times the largest change that the first step asks for.
+        background: A number or an element of the unknown's space.
+        lower: As in `Box`.
+        upper: As in `Box`.
+    """
+
+    def __init__(
+        self,
+        beta: float | None = None,
+        *,
+        background: Any = 0.0,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> None:
+        super().__init__(beta, lower, upper)
+        self.background = background
+
+    def bind(self, space: Space) -> Self:
+        bound = super().bind(space)
+        bound.background = as_field(self.background, space, "The background")
+        return bound
+
+    def _default_beta(self, typical_change: float) -> float:
+        return _DEFAULT_FACTOR * typical_change
+
+    def value(self, x: Array) -> float:
+        x = self.space.array(x)
+        return super().value(x) + self._weight * self.space.integral(np.abs(x - self.background))
+
+    def mirror(self, xi: Array) -> Array:
+        excess = self.space.array(xi) - self.background
+        return self.clip(self.background + (excess - np.clip(excess, -self._weight, self._weight)))
+
+    def subgradient(self, x: Array) -> Array:
+        x = self.space.array(x)
+        return x + self._weight * np.sign(x - self.background)
+
+    def curvature(self, xi: Array, x: Array, rows: Array) -> Array:
+        return self.space.gram(rows, (x != self.background) & (x > self.lower) & (x < self.upper))

@@ -1,0 +1,73 @@
+"""First guesses from the solutions of earlier, similar systems."""
+
+from pdeland.solvers.linear import LinearSolver
+from pdeland.spaces.base import Array
+
+import numpy as np
+from mpi4py import MPI
+
+_MEMORY = 6
+
+
+class Recycler:
+    """Solves a sequence of systems, starting each from its projection on the last few solutions.
+
+    PETSc's own `KSPGuess` forgets everything, or recomputes it, whenever the matrix changes.
+    Here the matrix changes little, so the old products A·d still serve for a guess.
+    """
+
+    def __init__(self, *, transpose: bool = False) -> None:
+        self._transpose = transpose
+        self._count = 0
+        self._solutions = self._loads = np.zeros((0, 0))
+        self._gram = np.zeros((_MEMORY, _MEMORY))
+
+    def correct(
+        self, solver: LinearSolver, start: Array, residual: Array, error: float, rtol: float
+    ) -> Array:
+        """Return `start` + A⁻¹ `residual`, to within `error` and `rtol` of the result."""
+        flip, norm = self._transpose, solver.state.norm
+        if solver.is_direct:
+            return start + solver.solve(residual, transpose=flip)
+        step = self._guess(solver, residual)
+        size = norm(start + step)
+        while True:
+            left = residual - solver.multiply(step, transpose=flip)
+            step += solver.solve(
+                left,
+                error=min(error, rtol * size),
+                rtol=1e-13 if size else rtol * 1e-2,
+                transpose=flip,
+            )
+            result = start + step
+            assumed, size = size, norm(result)
+            if size >= assumed / 4 or size == 0:
+                break
+        self._remember(solver, step, residual)
+        return result
+
+    def _tests(self, solver: LinearSolver) -> Array:
+        return (self._solutions if solver.symmetric else self._loads)[: self._count]
+
+    def _guess(self, solver: LinearSolver, residual: Array) -> Array:
+        used = min(self._count, _MEMORY)
+        if used == 0:
+            return np.zeros_like(residual)
+        moments = self._tests(solver) @ residual
+        solver.state.comm.Allreduce(MPI.IN_PLACE, moments)
+        gram = self._gram[:used, :used]
+        scale = np.sqrt(np.abs(gram.diagonal())) + 1e-300
+        weights = np.linalg.lstsq(gram / scale / scale[:, None], moments / scale, rcond=1e-4)[0]
+        return (weights / scale) @ self._solutions[:used]
+
+    def _remember(self, solver: LinearSolver, solution: Array, load: Array) -> None:
+        if self._count == 0:
+            self._solutions, self._loads = np.zeros((2, _MEMORY, len(load)))
+        slot = self._count % _MEMORY
+        # The load that this inexact solution truly answers.
+        load = solver.multiply(solution, transpose=self._transpose)
+        self._solutions[slot], self._loads[slot] = solution, load
+        self._count += 1
+        products = self._tests(solver) @ load
+        solver.state.comm.Allreduce(MPI.IN_PLACE, products)
+        self._gram[slot, : len(products)] = self._gram[: len(products), slot] = products

@@ -1,0 +1,163 @@
+"""The derivative of a residual in the state: its entries, its PETSc matrix and its solver."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from pdeland._jit import Compiler
+from pdeland.solvers.assembly import MatrixForm, Pattern
+from pdeland.solvers.inputs import Values, Watch
+from pdeland.solvers.linear import LinearSolver
+from pdeland.solvers.state import State
+from pdeland.solvers.tensor import ParameterTensor, fits_tensor
+from pdeland.solvers.terms import degree_in, inputs_of, partition
+from pdeland.spaces.base import Array
+from pdeland.spaces.collective import on_any_rank
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+
+class BlockTerms:
+    """One block's bilinear terms, sorted by how they are assembled.
+
+    Attributes:
+        steady: Terms that are assembled once, at x = 0.
+        affine: Those of the steady terms that also need a tensor in x.
+        general: Terms free of the state that are reassembled when x changes.
+        nonlinear: Terms that depend on the state.
+    """
+
+    def __init__(
+        self,
+        linear: ufl.Form,
+        nonlinear: ufl.Form,
+        parameter: fem.Function,
+        volatile: Collection[Any],
+        *,
+        use_tensor: bool,
+    ) -> None:
+        def varies(term: Any) -> bool:
+            return degree_in(term, [parameter, *volatile]) > 0
+
+        def is_affine(term: Any) -> bool:
+            return degree_in(term, [parameter]) == 1 and degree_in(term, volatile) == 0
+
+        varying, constant = partition(linear, varies)
+        self.affine, self.general = partition(varying, is_affine)
+        if self.affine.empty() or not (use_tensor and fits_tensor(self.affine, parameter)):
+            self.affine, self.general = ufl.Form([]), varying
+        self.steady = constant + self.affine
+        self.nonlinear = nonlinear
+
+    @property
+    def forms(self) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        return self.steady, self.general, self.nonlinear
+
+
+class Block:
+    """One block's entries: A₀ + T x, plus what must be reassembled."""
+
+    def __init__(
+        self,
+        terms: BlockTerms,
+        parameter: fem.Function,
+        state: State,
+        at: tuple[int, int],
+        compiler: Compiler,
+    ) -> None:
+        forms = [None if form.empty() else MatrixForm(form, compiler) for form in terms.forms]
+        self._steady, self._general, self._nonlinear = forms
+        compiled = [form.compiled for form in forms if form]
+        self.pattern = Pattern(compiled, state.layouts[at[0]], state.layouts[at[1]])
+        self.tensor = None
+        if not terms.affine.empty():
+            self.tensor = ParameterTensor(terms.affine, parameter, self.pattern, compiler)
+        self._parameter = parameter
+        self._zero = {parameter: np.zeros_like(parameter.x.array)}
+        self._watch = Watch(inputs_of(terms.steady, terms.general))
+        self._linear = np.zeros(0)
+
+    def linear_entries(self, values: Values) -> Array:
+        """The entries of the terms that are free of the state. Collective."""
+        if self.tensor:
+            self.tensor.refresh(values)
+        if self._watch.changed(values):
+            pattern = self.pattern
+            total = (
+                self.tensor.entries(values[self._parameter])
+                if self.tensor
+                else np.zeros(pattern.size)
+            )
+            if self._steady:
+                total += self._steady.entries(pattern, {**values, **self._zero})
+            if self._general:
+                total += self._general.entries(pattern, values)
+            self._linear = total
+        return self._linear
+
+    def entries(self, values: Values) -> Array:
+        linear = self.linear_entries(values)
+        return linear + self._nonlinear.entries(self.pattern, values) if self._nonlinear else linear
+
+
+class Jacobian:
+    """The matrix with Dirichlet rows and columns removed. Experiments can share one."""
+
+    def __init__(
+        self,
+        terms: Mapping[tuple[int, int], BlockTerms],
+        parameter: fem.Function,
+        state: State,
+        compiler: Compiler,
+        petsc_options: Mapping[str, Any] | None,
+        *,
+        solves_per_matrix: int,
+    ) -> None:
+        self.blocks = {at: Block(t, parameter, state, at, compiler) for at, t in terms.items()}
+        self._state = state
+        self._watch = Watch(inputs_of(*(form for t in terms.values() for form in t.forms)))
+        self._options, self._solves_per_matrix = petsc_options, solves_per_matrix
+        self._solver: LinearSolver | None = None
+        self._fixed_diagonal = np.zeros(len(state.fixed))
+
+    def solver(self, values: Values) -> LinearSolver:
+        """Return the solver, with the matrix brought up to these values."""
+        if on_any_rank(self._state.comm, self._watch.changed(values)) or self._solver is None:
+            try:
+                return self._update(values)
+            except BaseException:
+                self._watch.forget()
+                raise
+        return self._solver
+
+    def _update(self, values: Values) -> LinearSolver:
+        entries = [block.entries(values) for block in self.blocks.values()]
+        if self._solver is None:
+            self._solver = LinearSolver(
+                self._create_matrix(), self._state, self._options, self._solves_per_matrix
+            )
+            # A diagonal of the matrix's own size keeps the solvers free of units.
+            largest = max(np.abs(e).max(initial=0) for e in entries)
+            scale = max(self._state.comm.allgather(largest))
+            self._fixed_diagonal[:] = scale if 0 < scale < np.inf else 1
+        self._solver.matrix.setValuesCOO(np.concatenate([*entries, self._fixed_diagonal]))
+        self._solver.matrix_changed()
+        return self._solver
+
+    def _create_matrix(self) -> PETSc.Mat:
+        state = self._state
+        numbers, local = state.global_numbers()
+        local = [block.astype(PETSc.IntType) for block in local]
+        fixed = numbers[state.fixed].astype(PETSc.IntType)
+        rows = [block.pattern.by_row(local[i]) for (i, _), block in self.blocks.items()]
+        columns = [local[j][block.pattern.indices] for (_, j), block in self.blocks.items()]
+        matrix = PETSc.Mat().create(state.comm)
+        block_size = state.layouts[0].block_size if len(state.layouts) == 1 else 1
+        matrix.setSizes([(state.size, state.global_size)] * 2, block_size)
+        matrix.setType(PETSc.Mat.Type.AIJ)
+        matrix.setPreallocationCOO(
+            np.concatenate([*rows, fixed]), np.concatenate([*columns, fixed])
+        )
+        return matrix

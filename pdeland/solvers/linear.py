@@ -1,0 +1,221 @@
+"""Solves with one matrix and its transpose, under a preconditioner that is kept while it works."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from pdeland.errors import SolverError
+from pdeland.solvers.preconditioners import Krylov, Method, methods_for
+from pdeland.solvers.state import State
+from pdeland.solvers.vectors import ArrayCaller
+from pdeland.spaces.base import Array
+
+import numpy as np
+from petsc4py import PETSc
+
+TIGHT = 1e-13
+_STALE_ITERATIONS = 40
+# A solve whose true residual is above this fraction of the right-hand side has failed.
+_WORST_RESIDUAL = 1e-5
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if isinstance(value, int)
+}
+_SINGULAR = (
+    "The PDE's matrix is singular, so its solution is not unique. It may need a Dirichlet or "
+    "Robin condition, or an initial value (and a lower bound) that keeps a coefficient above zero."
+)
+
+
+class _Failure(Exception):
+    """One method failed; another may not."""
+
+
+class LinearSolver:
+    """Solves A x = b and Aᵀ x = b for arrays of owned entries. Every method is collective.
+
+    Unless the user chose the solver, one that fails hands over to a pivoted factorisation.
+
+    Attributes:
+        cycles: How often a preconditioner has been applied.
+        setups: How often one has been built.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        state: State,
+        petsc_options: Mapping[str, Any] | None = None,
+        solves_per_matrix: int = 2,
+    ) -> None:
+        self.matrix, self.state, self._overrides = matrix, state, petsc_options or {}
+        self._methods: list[Method] = (
+            ["multigrid"] if petsc_options else methods_for(state, solves_per_matrix)
+        )
+        self._call = ArrayCaller(matrix)
+        self._probe = np.random.default_rng(state.comm.rank).uniform(0.5, 1.5, state.size)
+        self.symmetric = True
+        self.cycles = self.setups = 0
+        self._krylov: Krylov | None = None
+        self._transposed: LinearSolver | None = None
+        self._transposed_is_current = self._is_current = False
+        self._needs_setup = True
+        self._best_rate = 0.0
+        self._built_diagonal = self._diagonal = np.zeros(0)
+
+    @property
+    def is_direct(self) -> bool:
+        return self._krylov.is_direct if self._krylov else self._methods[0] != "multigrid"
+
+    def multiply(self, vector: Array, *, transpose: bool = False) -> Array:
+        flipped = transpose and not self.symmetric
+        return self._call(self.matrix.multTranspose if flipped else self.matrix.mult, vector)
+
+    def matrix_changed(self) -> None:
+        """Take note of new entries: are they finite, symmetric, and close to the old ones?"""
+        self._transposed_is_current = self._is_current = False
+        self._diagonal = np.abs(
+            self._call(lambda _, out: self.matrix.getDiagonal(out), self._probe)
+        )
+        image = self.multiply(self._probe)
+        flags = np.zeros(3)
+        with np.errstate(invalid="ignore"):
+            flags[0] = not np.isfinite(image).all()
+            if self.symmetric:
+                skew = np.abs(image - self._call(self.matrix.multTranspose, self._probe))
+                flags[1] = (skew > 1e-12 * (self._diagonal + np.abs(image))).any()
+        if not self._needs_setup:
+            now, then = self._diagonal, self._built_diagonal
+            flags[2] = ((now > 2 * then) | (then > 2 * now)).any()
+        broken, skewed, drifted = self.state.comm.allreduce(flags) > 0
+        if broken:
+            raise SolverError(
+                "The PDE's matrix has entries that are NaN or infinite. Check the coefficients, "
+                "and bound the unknown if the form is undefined for some of its values."
+            )
+        if skewed:
+            self.symmetric, self._krylov = False, None
+        self._needs_setup |= bool(skewed or drifted or self.is_direct)
+
+    def solve(
+        self, rhs: Array, *, error: float = 0.0, rtol: float = TIGHT, transpose: bool = False
+    ) -> Array:
+        """Solve until the estimated error's 2-norm is below `error`, or `rtol` of the solution's."""
+        if transpose and not self.symmetric and not self.is_direct:
+            return self._transposed_solver().solve(rhs, error=error, rtol=rtol)
+        size = self.state.norm(rhs)
+        if not math.isfinite(size):
+            raise SolverError(
+                "The PDE's right-hand side has entries that are NaN or infinite. "
+                "Check the source terms, the boundary values and the data."
+            )
+        while True:
+            try:
+                if self._krylov is None or self._needs_setup:
+                    self._set_up()
+                return self._iterate(rhs, size, error, rtol, transpose and not self.symmetric)
+            except _Failure as failure:
+                if self._is_current and len(self._methods) == 1:
+                    self._needs_setup = True
+                    raise SolverError(str(failure)) from None
+                if self._is_current:
+                    self._methods.pop(0)
+                    self._krylov = None
+                self._needs_setup = True
+
+    def _transposed_solver(self) -> "LinearSolver":
+        # PETSc cannot transpose a Gauss-Seidel sweep, so the adjoint gets its own hierarchy.
+        if self._transposed is None:
+            flipped = self.matrix.transpose(PETSc.Mat())
+            self._transposed = LinearSolver(flipped, self.state, self._overrides)
+        elif not self._transposed_is_current:
+            self.matrix.transpose(self._transposed.matrix)
+        if not self._transposed_is_current:
+            self._transposed.matrix_changed()
+            self._transposed_is_current = True
+        return self._transposed
+
+    def _set_up(self) -> None:
+        self._is_current, self._best_rate, self._built_diagonal = True, 0.0, self._diagonal
+        free = np.ones(self.state.size)
+        free[self.state.fixed] = 0
+        held = np.abs(self.multiply(free)) > 2e-15 * self._diagonal
+        if self.state.comm.allreduce(np.array([held.any(), free.any()], dtype=int)).tolist() == [
+            0,
+            1,
+        ]:
+            raise SolverError(_SINGULAR)
+        if self._krylov is None:
+            self._krylov = Krylov(
+                self.matrix, self.state, self._methods[0], self.symmetric, self._overrides
+            )
+        try:
+            self._krylov.set_up()
+        except PETSc.Error as error:
+            self._krylov = None
+            raise _Failure(f"PETSc could not build the preconditioner: {error}") from None
+        self.setups += 1
+        self._needs_setup = False
+        if self._krylov.is_direct:
+            # A singular matrix factorises with a tiny pivot, and shows only on a generic load.
+            load = self._probe * free
+            self._iterate(load, self.state.norm(load), 0.0, TIGHT, False, verify=True)
+
+    def _iterate(
+        self,
+        rhs: Array,
+        size: float,
+        error: float,
+        rtol: float,
+        transpose: bool,
+        verify: bool = False,
+    ) -> Array:
+        assert self._krylov is not None
+        ksp, direct = self._krylov.ksp, self._krylov.is_direct
+        if size == 0:
+            return np.zeros_like(rhs)
+        if not self._krylov.has_own_tolerance:
+            # The preconditioned residual estimates the error only under multigrid.
+            inexact = not self._overrides
+            ksp.setTolerances(rtol=rtol if inexact else TIGHT, atol=error if inexact else 0.0)
+        limit = ksp.max_it
+        if not (self._is_current or self._overrides):
+            ksp.max_it = _STALE_ITERATIONS
+        ksp.setConvergenceHistory(2, reset=True)
+        try:
+            solution = self._call(ksp.solveTranspose if transpose else ksp.solve, rhs)
+        except PETSc.Error as failure:
+            raise _Failure(f"PETSc failed in a linear solve: {failure}") from None
+        finally:
+            ksp.max_it = limit
+        steps, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
+        self.cycles += steps + (not direct)
+        if reason < 0:
+            raise _Failure(
+                self._explain(f"it stopped with {_REASONS[reason]} after {steps} iterations")
+            )
+        if verify or (not direct and error == 0 and rtol == TIGHT):
+            left = self.state.norm(self.multiply(solution, transpose=transpose) - rhs) / size
+            if not left <= (
+                0.5 if self._krylov.has_own_tolerance and not direct else _WORST_RESIDUAL
+            ):
+                raise _Failure(self._explain(f"it left {left:.1e} of the residual"))
+        if steps >= 3 and not direct:
+            self._note_rate(ksp, steps)
+        return solution
+
+    def _note_rate(self, ksp: PETSc.KSP, steps: int) -> None:
+        """Ask for a new preconditioner once an iteration gains much less than it used to."""
+        history, last = ksp.getConvergenceHistory(), ksp.getResidualNorm()
+        if len(history) and history[0] > last > 0:
+            rate = math.log(history[0] / last) / steps
+            self._best_rate = self._best_rate or rate
+            self._needs_setup |= not self._is_current and rate < 0.6 * self._best_rate
+
+    def _explain(self, symptom: str) -> str:
+        if not self._overrides:
+            return f"{_SINGULAR} (The direct solver failed: {symptom}.)"
+        return (
+            f"The linear solver chosen by petsc_options={dict(self._overrides)} did not converge: "
+            f"{symptom}. Allow more iterations, or leave the options out. If that does not help, "
+            "the problem may be singular."
+        )

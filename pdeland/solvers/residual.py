@@ -1,0 +1,300 @@
+"""A UFL residual, split so that each term is evaluated in the cheapest exact way.
+
+    R(u, x) = b₀ + B x + A(x) u + N(u, x)
+
+b₀ and B are assembled once, A(x) is the Jacobian's linear part, and N holds the rest.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from pdeland._jit import Compiler
+from pdeland.errors import InputError
+from pdeland.solvers import terms
+from pdeland.solvers.assembly import MatrixForm, Pattern, VectorForm
+from pdeland.solvers.inputs import Values
+from pdeland.solvers.jacobian import BlockTerms, Jacobian
+from pdeland.solvers.state import State
+from pdeland.spaces.base import Array
+from pdeland.spaces.fields import same_space
+from pdeland.spaces.layout import Layout
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+
+def _rows_of(residual: ufl.Form | Sequence[ufl.Form], state: State) -> list[ufl.Form]:
+    """Return one lowered form a block of the state, each in that block's plain test function."""
+    forms = list(residual) if isinstance(residual, list | tuple) else [residual]
+    for form in forms:
+        if not isinstance(form, ufl.Form) or {a.number() for a in form.arguments()} != {0}:
+            raise InputError(
+                "The residual must be a UFL form with a test function and no trial function, "
+                "such as (inner(grad(u), grad(v)) - f * v) * dx with u a Function."
+            )
+    pieces = [
+        (form, test)
+        for form in map(terms.lowered, forms)
+        for test in sorted(form.arguments(), key=lambda argument: argument.part() or 0)
+    ]
+    spaces = [function.function_space for function in state.functions]
+    if len(pieces) != len(spaces) or not all(
+        same_space(test.ufl_function_space(), space)
+        for (_, test), space in zip(pieces, spaces, strict=True)
+    ):
+        raise InputError(
+            "The residual needs one test function for each Function of the state, "
+            "in the same space and in the same order."
+        )
+    rows = []
+    for (form, test), space in zip(pieces, spaces, strict=True):
+        alone = terms.at_zero(form, [a for a in form.arguments() if a != test])
+        rows.append(terms.substituted(alone, {test: ufl.TestFunction(space)}))
+    return rows
+
+
+class _LoadMatrix:
+    """The matrix B of a load that is linear in a coefficient."""
+
+    def __init__(self, form: ufl.Form, rows: Layout, columns: Layout, compiler: Compiler) -> None:
+        self._form = MatrixForm(form, compiler)
+        self._pattern = Pattern([self._form.compiled], rows, columns)
+
+    def __call__(self, values: Values) -> sp.csr_array:
+        return self._pattern.matrix(self._form.entries(self._pattern, values))
+
+
+class Residual:
+    """Evaluates R, and applies its derivative in a source and that derivative's transpose.
+
+    Args:
+        residual: The form, or one form for each block of the state.
+        state: The Functions that are solved for.
+        sources: The parameter first, then other Functions to differentiate in.
+        clocks: Constants that change at every solve.
+        compiler: Holds the JIT options.
+        petsc_options: Options for the linear solver.
+        fast: False reassembles every term that changes, as a check on the tensors.
+    """
+
+    def __init__(
+        self,
+        residual: ufl.Form | Sequence[ufl.Form],
+        state: State,
+        sources: Sequence[fem.Function],
+        clocks: Sequence[fem.Constant],
+        compiler: Compiler,
+        petsc_options: Mapping[str, Any] | None,
+        *,
+        fast: bool = True,
+    ) -> None:
+        self.state, self.sources, self.solves_per_matrix = state, list(sources), 2
+        self._clocks, self._compiler, self._fast = list(clocks), compiler, fast
+        self._options = dict(petsc_options) if petsc_options else None
+        rows = _rows_of(residual, state)
+        present = terms.inputs_of(*rows)
+        self._rows = rows
+        varied = {id(f) for f in (*state.functions, *sources)}
+        self.knowns = [i for i in present if id(i) not in varied]
+        self.is_linear = all(
+            terms.degree_in(i.integrand(), state.functions) <= 1
+            for r in rows
+            for i in r.integrals()
+        )
+        self._blocks: dict[tuple[int, int], BlockTerms] = {}
+        # By row: affine loads; terms assembled as vectors; terms differentiated by assembly.
+        self._loads, self._others, self._general = zip(
+            *(self._split(i, row) for i, row in enumerate(rows)), strict=True
+        )
+        if {j for _, j in self._blocks} != set(range(len(rows))):
+            raise InputError(
+                "The residual does not depend on the state. Write it with the state Function itself."
+            )
+        self._load_matrices: dict[int, dict[int, _LoadMatrix]] = {}
+        self._sensitivities: dict[
+            tuple[int, bool], tuple[list[fem.Function], list[VectorForm]]
+        ] = {}
+
+    def _split(self, i: int, row: ufl.Form) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        functions = self.state.functions
+        if not self.is_linear:
+            row = terms.with_fixed_quadrature(row)
+        linear, nonlinear = terms.partition(row, lambda t: terms.degree_in(t, functions) <= 1)
+        load, other_load = terms.partition(
+            terms.with_fixed_quadrature(terms.at_zero(linear, functions)), self._is_affine_load
+        )
+        others = general = nonlinear + other_load
+        for j, function in enumerate(functions):
+            trial = ufl.TrialFunction(function.function_space)
+            block = BlockTerms(
+                terms.with_fixed_quadrature(terms.differentiated(linear, function, trial)),
+                terms.differentiated(nonlinear, function, trial),
+                self.sources[0],
+                [*self.sources[1:], *self._clocks],
+                use_tensor=self._fast,
+            )
+            if not all(form.empty() for form in block.forms):
+                self._blocks[i, j] = block
+                general += terms.substituted(block.general, {trial: function})
+        return load, others, general
+
+    def _is_affine_load(self, term: Any) -> bool:
+        degree = terms.degree_in(term, self.sources)
+        return degree == 0 or (
+            self._fast and degree == 1 and terms.degree_in(term, self._clocks) == 0
+        )
+
+    def depends_on(self, function: fem.Function) -> bool:
+        return terms.contains(self._rows, [function])
+
+    def matrix_depends_on(self, inputs: Sequence[Any]) -> bool:
+        """Tell whether the Jacobian contains any of these Functions or Constants."""
+        return terms.contains([f for block in self._blocks.values() for f in block.forms], inputs)
+
+    @property
+    def is_affine_in_sources(self) -> bool:
+        """Whether the state is an affine function of the sources."""
+        return self.is_linear and not (
+            self.matrix_depends_on(self.sources) or terms.contains(self._others, self.sources)
+        )
+
+    def matrix_key(self) -> tuple[Any, ...] | None:
+        """What two residuals have in common if they have the same matrix for every parameter."""
+        if not self.is_linear:
+            return None
+        forms = [
+            (at, f) for at, block in self._blocks.items() for f in block.forms if not f.empty()
+        ]
+        return (
+            tuple((at, form.signature()) for at, form in forms),
+            tuple(id(i) for _, form in forms for i in terms.inputs_of(form)),
+            tuple(id(i.subdomain_data()) for _, form in forms for i in form.integrals()),
+            tuple(id(layout) for layout in self.state.layouts),
+            id(self.sources[0]),
+            self.state.fixed.tobytes(),
+            repr(self._options),
+        )
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(
+            self._blocks,
+            self.sources[0],
+            self.state,
+            self._compiler,
+            self._options,
+            solves_per_matrix=self.solves_per_matrix,
+        )
+
+    @cached_property
+    def _vectors(self) -> list[tuple[VectorForm, VectorForm]]:
+        return [
+            (
+                VectorForm(terms.at_zero(load, self.sources), layout.local_size, self._compiler),
+                VectorForm(other, layout.local_size, self._compiler),
+            )
+            for load, other, layout in zip(
+                self._loads, self._others, self.state.layouts, strict=True
+            )
+        ]
+
+    def _load_matrices_of(self, source: int) -> dict[int, _LoadMatrix]:
+        if source not in self._load_matrices:
+            function = self.sources[source]
+            trial, columns = (
+                ufl.TrialFunction(function.function_space),
+                Layout.of(function.function_space),
+            )
+            forms = (terms.differentiated(load, function, trial) for load in self._loads)
+            self._load_matrices[source] = {
+                i: _LoadMatrix(form, self.state.layouts[i], columns, self._compiler)
+                for i, form in enumerate(forms)
+                if not form.empty()
+            }
+        return self._load_matrices[source]
+
+    def _sensitivity(
+        self, source: int, transposed: bool
+    ) -> tuple[list[fem.Function], list[VectorForm]]:
+        """The forms of the general terms' derivative, and the Functions that they act on."""
+        key = source, transposed
+        if key not in self._sensitivities:
+            function, spaces = (
+                self.sources[source],
+                [f.function_space for f in self.state.functions],
+            )
+            if not terms.contains(self._general, [function]):
+                self._sensitivities[key] = [], []
+            elif transposed:
+                slots = [fem.Function(space) for space in spaces]
+                tests = (ufl.TestFunction(space) for space in spaces)
+                parts = [
+                    terms.substituted(g, {v: p})
+                    for g, v, p in zip(self._general, tests, slots, strict=True)
+                ]
+                form = terms.differentiated(
+                    sum(parts[1:], parts[0]), function, ufl.TestFunction(function.function_space)
+                )
+                self._sensitivities[key] = (
+                    slots,
+                    [VectorForm(form, len(function.x.array), self._compiler)],
+                )
+            else:
+                slot = fem.Function(function.function_space)
+                self._sensitivities[key] = (
+                    [slot],
+                    [
+                        VectorForm(
+                            terms.differentiated(g, function, slot),
+                            layout.local_size,
+                            self._compiler,
+                        )
+                        for g, layout in zip(self._general, self.state.layouts, strict=True)
+                    ],
+                )
+        return self._sensitivities[key]
+
+    def __call__(self, values: Values) -> Array:
+        """Return the owned entries of R, zero where the state is fixed."""
+        shares = self.state.zero_shares()
+        for share, forms in zip(shares, self._vectors, strict=True):
+            for form in forms:
+                form.add_to(share, values)
+        for source, function in enumerate(self.sources):
+            for i, matrix in self._load_matrices_of(source).items():
+                shares[i] += matrix(values) @ values[function]
+        for (i, j), block in self.jacobian.blocks.items():
+            matrix = block.pattern.matrix(block.linear_entries(values))
+            shares[i] += matrix @ values[self.state.functions[j]]
+        return self.state.freed(self.state.sum(shares))
+
+    def derivative(self, values: Values, source: int, direction: Array) -> Array:
+        """Apply ∂R/∂source to a local array. The Jacobian must be up to date."""
+        shares = self.state.zero_shares()
+        for i, matrix in self._load_matrices_of(source).items():
+            shares[i] += matrix(values) @ direction
+        for (i, j), block in self.jacobian.blocks.items():
+            if block.tensor and source == 0:
+                matrix = block.pattern.matrix(block.tensor.entries(direction))
+                shares[i] += matrix @ values[self.state.functions[j]]
+        slots, forms = self._sensitivity(source, transposed=False)
+        for share, form in zip(shares, forms, strict=False):
+            form.add_to(share, {**values, slots[0]: direction})
+        return self.state.freed(self.state.sum(shares))
+
+    def transpose(self, values: Values, source: int, multiplier: Array) -> Array:
+        """Return this rank's share of (∂R/∂source)ᵀ p. The Jacobian must be up to date."""
+        blocks = self.state.blocks(multiplier)
+        share = np.zeros(len(values[self.sources[source]]))
+        for i, matrix in self._load_matrices_of(source).items():
+            share += matrix(values).T @ blocks[i]
+        for (i, j), block in self.jacobian.blocks.items():
+            if block.tensor and source == 0:
+                share += block.tensor.gradient(blocks[i], values[self.state.functions[j]])
+        slots, forms = self._sensitivity(source, transposed=True)
+        for form in forms:
+            form.add_to(share, {**values, **dict(zip(slots, blocks, strict=True))})
+        return share

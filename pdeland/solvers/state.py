@@ -1,0 +1,98 @@
+"""The entries of a state, which is one Function or several, and its Dirichlet conditions."""
+
+import itertools
+from collections.abc import Sequence
+
+from pdeland.errors import InputError
+from pdeland.solvers.inputs import Values
+from pdeland.spaces.base import Array
+from pdeland.spaces.layout import Layout
+
+import numpy as np
+from dolfinx import fem
+
+
+class State:
+    """Joins the blocks of a state into one array of owned entries, as the solver sees it.
+
+    Attributes:
+        fixed: Which owned entries have a Dirichlet condition.
+    """
+
+    def __init__(self, functions: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC]) -> None:
+        self.functions = list(functions)
+        self.layouts = [Layout.of(function.function_space) for function in functions]
+        self.comm = self.layouts[0].comm
+        ends = np.cumsum([0, *(layout.owned_size for layout in self.layouts)])
+        self.slices = [slice(int(a), int(b)) for a, b in itertools.pairwise(ends)]
+        self.size = int(ends[-1])
+        self.global_size = self.comm.allreduce(self.size)
+        self._bcs = [(self.block_of(bc.function_space, "A boundary condition"), bc) for bc in bcs]
+        mask = np.zeros(self.size, dtype=bool)
+        for block, bc in self._bcs:
+            dofs, owned = bc.dof_indices()
+            mask[self.slices[block]][dofs[:owned]] = True
+        self.fixed = np.flatnonzero(mask)
+
+    def block_of(self, space: fem.FunctionSpace, user: str) -> int:
+        """Return the block that is, or contains, the given space."""
+        wanted = getattr(space, "_cpp_object", space)
+        for block, function in enumerate(self.functions):
+            if function.function_space._cpp_object.contains(wanted):
+                return block
+        raise InputError(
+            f"{user} is on a function space that is not the state's. "
+            "Make it with the same FunctionSpace object as the state, or with a subspace of it."
+        )
+
+    @property
+    def boundary_sources(self) -> list[object]:
+        """The Functions and Constants that hold the Dirichlet values."""
+        return [bc.g for _, bc in self._bcs]
+
+    def boundary_values(self) -> Array:
+        """Return the present Dirichlet values of the fixed entries."""
+        blocks = [np.zeros(layout.local_size) for layout in self.layouts]
+        for block, bc in self._bcs:
+            bc.set(blocks[block])
+        return self.owned(blocks)[self.fixed]
+
+    def owned(self, blocks: Sequence[Array]) -> Array:
+        """Join local arrays, dropping their ghosts."""
+        pairs = zip(self.layouts, blocks, strict=True)
+        return np.concatenate([block[: layout.owned_size] for layout, block in pairs])
+
+    def blocks(self, owned: Array) -> list[Array]:
+        """Split into local arrays, with ghosts."""
+        pairs = zip(self.layouts, self.slices, strict=True)
+        return [layout.with_ghosts(owned[part]) for layout, part in pairs]
+
+    def values(self, owned: Array) -> Values:
+        return dict(zip(self.functions, self.blocks(owned), strict=True))
+
+    def sum(self, shares: Sequence[Array]) -> Array:
+        """Sum the ranks' shares of a dual vector."""
+        pairs = zip(self.layouts, shares, strict=True)
+        return np.concatenate([layout.accumulate(share) for layout, share in pairs])
+
+    def freed(self, owned: Array) -> Array:
+        """Zero the fixed entries, in place."""
+        owned[self.fixed] = 0
+        return owned
+
+    def zero_shares(self) -> list[Array]:
+        return [np.zeros(layout.local_size) for layout in self.layouts]
+
+    def norm(self, owned: Array) -> float:
+        square = float(owned @ owned)
+        return float(np.sqrt(square if self.comm.size == 1 else self.comm.allreduce(square)))
+
+    def global_numbers(self) -> tuple[Array, list[Array]]:
+        """Number the entries across ranks: the owned ones, and each block's local ones.
+
+        In the second result the fixed entries are −1, which PETSc ignores.
+        """
+        numbers = (self.comm.exscan(self.size) or 0) + np.arange(self.size)
+        free = numbers.astype(float)
+        free[self.fixed] = -1
+        return numbers, [block.astype(np.int64) for block in self.blocks(free)]

@@ -1,0 +1,140 @@
+"""UFL analysis: splitting a form into terms, and telling how each depends on a coefficient."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_post_traversal
+
+NONLINEAR = 2
+
+_LINEAR_OPERATORS = (
+    classes.Sum,
+    classes.Grad,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Restricted,
+    classes.Variable,
+)
+
+
+def degree_in(expression: ufl.core.expr.Expr, coefficients: Collection[Any]) -> int:
+    """Return 0 if a lowered expression lacks the coefficients, 1 if affine in them, else 2."""
+    wanted = {id(coefficient) for coefficient in coefficients}
+    degrees: dict[ufl.core.expr.Expr, int] = {}
+    for node in unique_post_traversal(expression):
+        operands = [degrees[operand] for operand in node.ufl_operands]
+        if not any(operands):
+            degree = int(id(node) in wanted)
+        elif isinstance(node, classes.Product):
+            degree = min(sum(operands), NONLINEAR)
+        elif (
+            isinstance(node, _LINEAR_OPERATORS)
+            or (isinstance(node, classes.Division) and operands[1] == 0)
+            or (isinstance(node, classes.Conditional) and operands[0] == 0)
+        ):
+            degree = max(operands)
+        else:
+            degree = NONLINEAR
+        degrees[node] = degree
+    return degrees[expression]
+
+
+def joined(integrals: Iterable[ufl.Integral]) -> ufl.Form:
+    """Return the sum of the integrals, without those that vanish. It may be empty."""
+    return ufl.Form([i for i in integrals if not isinstance(i.integrand(), classes.Zero)])
+
+
+def lowered(form: ufl.Form) -> ufl.Form:
+    """Apply derivatives and write tensor algebra with indices."""
+    if form.empty():
+        return form
+    return joined(remove_complex_nodes(expand_derivatives(form)).integrals())
+
+
+def substituted(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form:
+    """Replace terminals, and drop what then vanishes."""
+    return form if form.empty() else joined(ufl.replace(form, dict(mapping)).integrals())
+
+
+def at_zero(form: ufl.Form, coefficients: Iterable[Any]) -> ufl.Form:
+    """Set the coefficients to zero."""
+    return substituted(form, {c: ufl.zero(c.ufl_shape) for c in coefficients})
+
+
+def differentiated(form: ufl.Form, coefficient: Any, direction: Any) -> ufl.Form:
+    """Return the Gateaux derivative, which is empty if the form lacks the coefficient."""
+    if not contains([form], [coefficient]):
+        return ufl.Form([])
+    return lowered(ufl.derivative(form, coefficient, direction))
+
+
+def _summands(expression: ufl.core.expr.Expr, kind: Callable[[Any], Any]) -> list[Any]:
+    """Split a scalar expression into a few summands, each of one kind where possible."""
+    if isinstance(expression, classes.Sum):
+        parts, pending = [], [expression]
+        while pending:  # A long sum is a deep tree.
+            node = pending.pop()
+            if isinstance(node, classes.Sum):
+                pending.extend(node.ufl_operands)
+            else:
+                parts.extend(_summands(node, kind))
+    elif isinstance(expression, classes.Product):
+        left, right = (_summands(factor, kind) for factor in expression.ufl_operands)
+        parts = [classes.Product(a, b) for a in left for b in right]
+    elif isinstance(expression, classes.Division):
+        numerator, denominator = expression.ufl_operands
+        parts = [part / denominator for part in _summands(numerator, kind)]
+    else:
+        return [expression]
+    groups = defaultdict(list)
+    for part in parts:
+        groups[kind(part)].append(part)
+    return [expression] if len(groups) == 1 else [sum(g[1:], g[0]) for g in groups.values()]
+
+
+def partition(form: ufl.Form, test: Callable[[Any], bool]) -> tuple[ufl.Form, ufl.Form]:
+    """Return the terms of a lowered form whose integrand passes the test, and the others."""
+    chosen: dict[bool, list[ufl.Integral]] = {True: [], False: []}
+    for integral in form.integrals():
+        for term in _summands(integral.integrand(), test):
+            chosen[test(term)].append(integral.reconstruct(integrand=term))
+    return joined(chosen[True]), joined(chosen[False])
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """Write into each integral the quadrature degree that FFCx would choose for this form.
+
+    Parts and derivatives of the form then use the same rule, so the adjoint stays exact.
+    """
+
+    def group(integral: ufl.Integral) -> tuple[Any, ...]:
+        return integral.integral_type(), integral.subdomain_id(), str(integral.metadata())
+
+    degrees: dict[tuple[Any, ...], int] = defaultdict(int)
+    for integral in form.integrals():
+        estimate = estimate_total_polynomial_degree(integral.integrand())
+        degrees[group(integral)] = max(degrees[group(integral)], estimate)
+    return ufl.Form(
+        [
+            i.reconstruct(metadata={"quadrature_degree": degrees[group(i)]} | i.metadata())
+            for i in form.integrals()
+        ]
+    )
+
+
+def inputs_of(*forms: ufl.Form) -> list[Any]:
+    """Return the Functions and Constants in the forms, each once."""
+    found = {id(i): i for form in forms for i in (*form.coefficients(), *form.constants())}
+    return list(found.values())
+
+
+def contains(forms: Iterable[ufl.Form], inputs: Collection[Any]) -> bool:
+    """Tell whether any of the forms has any of these Functions or Constants."""
+    return any(found is wanted for found in inputs_of(*forms) for wanted in inputs)
