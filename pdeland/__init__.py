@@ -15,7 +15,9 @@ _EXPORTS = {
     "spaces.arrays": ["ArraySpace"],
     "spaces.base": ["add_noise"],
     "spaces.noise": ["estimate_noise", "noise_level_of"],
+    "operators.calibration": ["calibrate"],
     "operators.checks": ["check_derivative", "sensitivity"],
+    "operators.combined": ["Combined"],
     "operators.matrix": ["IntegralOperator", "MatrixOperator"],
     "operators.observations": ["FieldObservation", "FunctionalObservation", "PointObservation"],
     "operators.pde": ["PDEOperator"],
@@ -33,6 +35,7 @@ _EXPORTS = {
     "methods.steps": ["AdaptiveStep", "ConstantStep", "MinimalErrorStep", "Step"],
     "methods.stops": ["APriori", "Discrepancy", "HoldOut"],
     "methods.subspace": ["SubspaceStep"],
+    "models.tomography": ["Tomography"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

@@ -33,7 +33,8 @@ def _usable_data(space: Space, data: Array) -> Array:
     data = np.where(space.counted, data, 0.0)
     if on_any_rank(space.comm, not np.isfinite(data).all()):
         raise InputError(
-            "The data has entries that are NaN or infinite. Drop those readings, or give them weight 0."
+            "The data has entries that are NaN or infinite. "
+            "Drop those readings, or give them weight 0."
         )
     return data
 
@@ -66,10 +67,10 @@ class Misfit:
             raise InputError("Every reading has weight 0, so there is nothing to fit.")
         self._shares = sizes / sizes.sum()
         self.noise_level = None
-        if np.ndim(noise_level):  # type: ignore[arg-type]
+        if isinstance(noise_level, list | tuple | np.ndarray) and np.ndim(noise_level):
             levels = np.array(
                 [require_number("noise_level", d, zero_allowed=True) for d in noise_level]
-            )  # type: ignore[union-attr]
+            )
             if len(levels) != self.count:
                 raise InputError(
                     f"noise_level must be one number, or {self.count}: one an equation."
@@ -91,9 +92,7 @@ class Misfit:
         ]
         held = sum(space.total(int(mask.sum())) for space, mask in zip(spaces, masks, strict=True))
         if held < _FEWEST_HELD_OUT:
-            raise InputError(
-                f"There are too few readings to hold some out ({int(held)} would be). Give the noise level."
-            )
+            raise InputError("There are too few readings to hold some out. Give the noise level.")
         return masks
 
     def release_held_out(self) -> None:

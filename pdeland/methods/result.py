@@ -74,7 +74,8 @@ class Result:
                 f"the closest fit, iterate {self.selected_iteration}, and may have fitted noise."
             ),
             Status.MAX_ITERATIONS: (
-                f"Reached the iteration limit {where}. Raise max_iterations, or check the noise level."
+                f"Reached the iteration limit {where}. "
+                "Raise max_iterations, or check the noise level."
             ),
             Status.CALLBACK: f"Stopped by a callback {where}.",
             Status.INTERRUPTED: f"Interrupted {where}. The checkpoint is saved; resume to go on.",

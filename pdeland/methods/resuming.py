@@ -61,13 +61,14 @@ def identify(
     domain, codomain = operator.domain, operator.codomain
     tangent = operator.tangent(start)
     response = tangent.adjoint(np.abs(codomain.random(np.random.default_rng(1))))
-    return {
+    identity: Identity = {
         "mesh": [str(domain.dimension), domain.integral(np.ones(domain.size))],
         "data": [str(codomain.dimension), *_marks(codomain, np.concatenate(misfit.data))],
         "start": _marks(domain, start),
         "model": [*_marks(codomain, tangent.value), *_marks(domain, response)],
         "noise level, tau or eta": constants,
-    } | {
+    }
+    return identity | {
         name: [m for part in group for m in _settings(part, domain)]
         for name, group in parts.items()
     }

@@ -184,7 +184,8 @@ class AdaptiveStep(Step):
     ) -> None:
         if not 0 < gamma < 2:
             raise InputError(
-                f"gamma = {gamma} is outside the range in which convergence is proved: 0 < gamma < 2."
+                f"gamma = {gamma} is outside the range in which convergence is proved: "
+                "0 < gamma < 2."
             )
         self.gamma, self.max_step = gamma, _optional("max_step", max_step)
         self.operator_norm = _optional("operator_norm", operator_norm)

@@ -32,7 +32,7 @@ class FormOperator(ArrayOperator):
         compiler: Compiler,
     ) -> None:
         self._is_blocked = isinstance(state, list | tuple)
-        functions = list(state) if self._is_blocked else [state]
+        functions: list[fem.Function] = list(state) if self._is_blocked else [state]
         if not all(isinstance(f, fem.Function) for f in (*functions, parameter)):
             raise InputError("The state and the parameter must be dolfinx Functions.")
         if any(f is parameter for f in functions):

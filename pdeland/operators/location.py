@@ -139,7 +139,7 @@ class _Search:
         if not len(cells):
             return
         reference, gaps, sizes = _pull_back(self.mesh, cells, self.points[rows])
-        reach = np.clip(sizes / 4, *(fraction * self.diameter for fraction in _REACH))
+        reach = np.clip(sizes / 4, _REACH[0] * self.diameter, _REACH[1] * self.diameter)
         gaps = np.where(gaps <= reach, np.floor(gaps / (_ROUNDING * self.diameter)), np.inf)
         order = np.lexsort([self.labels[cells], gaps, rows])
         best = order[np.append(True, np.diff(rows[order]) > 0)]

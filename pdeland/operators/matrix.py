@@ -115,7 +115,7 @@ class IntegralOperator(MatrixOperator):
             values = real_array(kernel(s[:, None], t[None, :]), "The kernel's result")
         if not np.isfinite(values).all():
             raise InputError(
-                "The kernel is NaN or infinite at some nodes. Keep the points off its singularities."
+                "The kernel is NaN or infinite at some nodes. Keep off its singularities."
             )
         matrix = _compressed(np.broadcast_to(values, (len(s), len(t))) * masses)
         super().__init__(matrix, domain_weights=masses, codomain_weights=point_weights)

@@ -145,9 +145,9 @@ class PointObservation(_MatrixObservation):
         dofs = unroll(function_space.dofmap.list[found.cells], function_space.dofmap.bs)
         columns = dofs.reshape(len(found.cells), basis.shape[1], components)
         rows = found.rows[:, None, None] * components + np.arange(components)
-        values, rows, columns = (a.ravel() for a in np.broadcast_arrays(basis, rows, columns))
+        values, i, j = (a.ravel() for a in np.broadcast_arrays(basis, rows, columns))
         self._matrix = sp.csr_array(
-            (values, (rows.astype(np.int32), columns)),
+            (values, (i.astype(np.int32), j)),
             shape=(self.space.size, _local_size(function_space)),
         )
 
@@ -170,7 +170,9 @@ class FunctionalObservation(_MatrixObservation):
         combinations: npt.ArrayLike | None = None,
         weights: npt.ArrayLike | None = None,
     ) -> None:
-        arguments = [f.arguments() if isinstance(f, ufl.Form) else () for f in functionals]
+        arguments: list[Any] = [
+            f.arguments() if isinstance(f, ufl.Form) else () for f in functionals
+        ]
         if not arguments or any(len(a) != 1 for a in arguments):
             raise InputError(
                 "Each functional must be a UFL form that is linear in one test function, "
@@ -187,3 +189,14 @@ class FunctionalObservation(_MatrixObservation):
                 raise InputError(f"combinations needs {len(rows)} columns, one a functional.")
             self._matrix = sp.csr_array(mixing) @ self._matrix
         self.space = ArraySpace(self._matrix.shape[0], weights)
+
+
+class RealObservation(_MatrixObservation):
+    """The entries of a part of the state that is in a real element, such as electrode voltages."""
+
+    def __init__(self, function_space: fem.FunctionSpace) -> None:
+        self.function_space = function_space
+        self.space = ArraySpace(function_space.value_size)
+        is_owner = function_space.dofmap.index_map.size_local > 0
+        shape = self.space.size, _local_size(function_space)
+        self._matrix = sp.csr_array(is_owner * np.eye(*shape))

@@ -74,7 +74,9 @@ class TimeDependentOperator(FormOperator):
     ) -> None:
         compiler = Compiler(jit_options, entity_maps)
         super().__init__(state, parameter, bcs, observation, compiler)
-        self._previous = list(previous) if isinstance(previous, list | tuple) else [previous]
+        self._previous: list[fem.Function] = (
+            list(previous) if isinstance(previous, list | tuple) else [previous]
+        )
         self._check_functions(time, time_step)
         self.times, self._time, self._time_step, self._update = (
             time_levels(times),
@@ -104,7 +106,8 @@ class TimeDependentOperator(FormOperator):
         self._is_initial = is_previous or unknown_initial
         if not (self._in_form or self._is_initial):
             raise InputError(
-                "The residual does not contain the parameter. If it is the initial state, pass unknown_initial=True."
+                "The residual does not contain the parameter. "
+                "If it is the initial state, pass unknown_initial=True."
             )
         self._to_state = self._initial_map() if self._is_initial else None
         self.is_linear = self.residual.is_affine_in_sources

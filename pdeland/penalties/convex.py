@@ -27,7 +27,9 @@ def as_field(value: Any, space: Space, name: str) -> Array | float:
 def _require_ordered(lower: Any, upper: Any, comm: MPI.Comm) -> None:
     if on_any_rank(comm, np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
         values = (
-            f" ({lower} > {upper})" if np.isscalar(lower) and np.isscalar(upper) else " somewhere"
+            f" ({lower!s} > {upper!s})"
+            if np.isscalar(lower) and np.isscalar(upper)
+            else " somewhere"
         )
         raise InputError(f"The lower bound is above the upper bound{values}. Are they swapped?")
 

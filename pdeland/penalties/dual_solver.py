@@ -145,6 +145,6 @@ class DualSolver:
             space.weights @ xi,
         ]
         gap, term, volume, mass = space.total(np.array(sums))
-        # Where the answer is a constant the gradient term vanishes, and the spread of ξ is the scale.
+        # For a constant answer the gradient term vanishes, and the spread of ξ is the scale.
         floor = 1e-3 * space.norm(xi - mass / volume) ** 2 + 1e-14 * mass**2 / volume
         return bool(gap <= tolerance * (term + floor))

@@ -30,7 +30,7 @@ class Projection(NamedTuple):
 
 
 def quadratic_solver(curvature: Array) -> Callable[[Array, Array], Array]:
-    """Return the map from (t, violations at t) to the minimiser over t ≥ 0 of the quadratic model."""
+    """Return the map from (t, violations at t) to the quadratic model's minimiser over t ≥ 0."""
     eigenvalues, vectors = np.linalg.eigh(curvature)
     roots = np.sqrt(np.maximum(eigenvalues, 0) + _DAMPING)
     factor, inverse = (vectors * roots).T, (vectors / roots).T
@@ -61,17 +61,17 @@ def project_by_newton(
         descent, shift = violations @ direction, direction @ rows
         if not descent > 0:
             return None
-        low, high, fraction = (0.0, descent), None, 1.0
+        low, high, fraction = (0.0, float(descent)), (np.inf, 0.0), 1.0
         for _ in range(_MOST_TRIALS):
             new_xi = xi - fraction * shift
             new_x = penalty.mirror(new_xi)
             new_violations = violations + penalty.space.dots(rows, new_x - x)
             slope = new_violations @ direction
-            if abs(slope) <= 0.3 * descent or (slope > 0 and high is None):
+            if abs(slope) <= 0.3 * descent or (slope > 0 and high[0] == np.inf):
                 break
             low, high = ((fraction, slope), high) if slope > 0 else (low, (fraction, slope))
             # R* curves no more than ½‖·‖², so the minimum is not nearer than this.
-            nearest = max(low[0], descent / penalty.dual_norm(shift) ** 2)
+            nearest = max(low[0], float(descent) / penalty.dual_norm(shift) ** 2)
             if high[0] > 4 * nearest:
                 fraction = np.sqrt(nearest * high[0])
             else:

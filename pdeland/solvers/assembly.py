@@ -14,7 +14,11 @@ from pdeland.spaces.layout import Layout, unroll
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
+from petsc4py import PETSc
+
+# DOLFINx assembles into its own matrices only with square blocks, up to this size.
+_LARGEST_BLOCK = 9
 
 
 class VectorForm:
@@ -63,10 +67,32 @@ class Pattern:
         self._row_lengths = np.diff(self.indptr)
 
     def assemble(self, form: fem.Form) -> Array:
+        if not self.rows.block_size == self.columns.block_size <= _LARGEST_BLOCK:
+            return self._assemble_by_petsc(form)
         self._scratch.data[:] = 0
         fem.assemble_matrix(self._scratch, form)
         data = self._scratch.data
         return data.copy() if self._order is None else data[self._order]
+
+    def _assemble_by_petsc(self, form: fem.Form) -> Array:
+        layouts, alone = (self.rows, self.columns), PETSc.COMM_SELF
+        matrix = PETSc.Mat().createAIJ(
+            [layout.local_size for layout in layouts],
+            bsize=[layout.block_size for layout in layouts],
+            csr=(self.indptr.astype(PETSc.IntType), self.indices.astype(PETSc.IntType)),
+            comm=alone,
+        )
+        blocks = [np.arange(s.local_size // s.block_size, dtype=PETSc.IntType) for s in layouts]
+        matrix.setLGMap(
+            *(PETSc.LGMap().create(b, s.block_size, alone) for b, s in zip(blocks, layouts, strict=True))
+        )
+        cpp.fem.petsc.assemble_matrix(
+            matrix, form._cpp_object, fem.pack_constants(form), fem.pack_coefficients(form), []
+        )
+        matrix.assemble()
+        entries = matrix.getValuesCSR()[2]
+        matrix.destroy()
+        return entries
 
     def matrix(self, entries: Array) -> sp.csr_array:
         shape = self.rows.local_size, self.columns.local_size

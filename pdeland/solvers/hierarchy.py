@@ -102,7 +102,7 @@ class _Grid:
         stays, pieces = np.zeros(len(labels), dtype=bool), []
         for corner in itertools.product(*choices):
             places, fractions = zip(*corner, strict=True)
-            weights = math.prod(fractions)
+            weights = np.prod(fractions, axis=0)
             rows = np.flatnonzero(weights)
             stays |= weights == 1
             pieces.append(

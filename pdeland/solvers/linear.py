@@ -99,7 +99,7 @@ class LinearSolver:
     def solve(
         self, rhs: Array, *, error: float = 0.0, rtol: float = TIGHT, transpose: bool = False
     ) -> Array:
-        """Solve until the estimated error's 2-norm is below `error`, or `rtol` of the solution's."""
+        """Solve until the error's 2-norm is about `error`, or `rtol` of the solution's."""
         if transpose and not self.symmetric and not self.is_direct:
             return self._transposed_solver().solve(rhs, error=error, rtol=rtol)
         size = self.state.norm(rhs)

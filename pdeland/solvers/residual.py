@@ -111,7 +111,7 @@ class Residual:
         )
         if {j for _, j in self._blocks} != set(range(len(rows))):
             raise InputError(
-                "The residual does not depend on the state. Write it with the state Function itself."
+                "The residual does not depend on the state. Write it with that Function itself."
             )
         self._load_matrices: dict[int, dict[int, _LoadMatrix]] = {}
         self._sensitivities: dict[

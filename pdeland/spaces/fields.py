@@ -39,7 +39,7 @@ class FunctionStorage(Space):
             raise InputError(f"Expected {wanted}, but got {type(element).__name__}{shape}.")
         if not same_space(element.function_space, self.function_space):
             raise InputError(
-                f"Expected {wanted}, but got one with another element or mesh. Interpolate it first."
+                f"Expected {wanted}, but its element or mesh differs. Interpolate it first."
             )
         return element.x.array[: self.size]
 

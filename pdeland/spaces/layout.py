@@ -85,7 +85,7 @@ class Layout:
 
 
 def cluster(values: Array) -> tuple[Array, Array]:
-    """Group values that differ by rounding alone. Return each one's group, and the groups' values."""
+    """Group values that differ by rounding alone. Return each one's group, and their values."""
     distinct, inverse = np.unique(values, return_inverse=True)
     if not len(distinct):
         return inverse, distinct
