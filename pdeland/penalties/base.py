@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
+from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.penalties.projection import Projection, project_by_newton
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.saved import Saved
@@ -65,16 +66,18 @@ class Penalty(ABC):
         """The mirror map within the loop, where it may be inexact and keep a warm start."""
         return self.mirror(xi)
 
-    def curvature(self, xi: Array, x: Array, rows: Array) -> Array:
+    def curvature(self, xi: Array, x: Array, half_spaces: HalfSpaces) -> Array:
         """Return the matrix of ⟨rowᵢ, mirror′(ξ) rowⱼ⟩."""
-        step = 1e-6 * (self.dual_norm(xi) or 1.0)
+        rows, step = half_spaces.rows, 1e-6 * (self.dual_norm(xi) or 1.0)
         columns = [self.space.dots(rows, self.mirror(xi + step * row) - x) for row in rows]
         matrix = np.array(columns) / step
         return (matrix + matrix.T) / 2
 
-    def project(self, xi: Array, x: Array, rows: Array, violations: Array) -> Projection | None:
-        """Bregman-project x on the half-spaces ⟨rowⱼ, · − x⟩ ≤ −violationⱼ, if they meet."""
-        return project_by_newton(self, xi, x, rows, violations)
+    def project(
+        self, xi: Array, x: Array, half_spaces: HalfSpaces, violations: Array
+    ) -> Projection | None:
+        """Bregman-project x on half-spaces that it violates by these amounts, if they meet."""
+        return project_by_newton(self, xi, x, half_spaces, violations)
 
     def memory(self) -> dict[str, Saved]:
         """Return the arrays that `follow` keeps, for a checkpoint."""

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pdeland.errors import InputError
 from pdeland.penalties.base import Penalty
+from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.collective import on_any_rank
 
@@ -78,8 +79,8 @@ class Box(Penalty):
         x = self.clip(x0)
         return x, self.subgradient(x)
 
-    def curvature(self, xi: Array, x: Array, rows: Array) -> Array:
-        return self.space.gram(rows, x == xi)
+    def curvature(self, xi: Array, x: Array, half_spaces: HalfSpaces) -> Array:
+        return half_spaces.gram(x == xi)
 
 
 class ConvexSet(Penalty):

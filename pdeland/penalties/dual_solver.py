@@ -9,6 +9,7 @@ an inexact solve costs sharpness, not convergence.
 from collections.abc import Callable
 from typing import Protocol
 
+from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.penalties.projection import Projection, quadratic_solver, unmet
 from pdeland.solvers.differences import Differences
 from pdeland.solvers.vectors import SparseMap, petsc_matrix
@@ -73,19 +74,19 @@ class DualSolver:
         xi: Array,
         tolerance: float,
         most_iterations: int,
-        half_spaces: tuple[Array, Array] | None = None,
+        half_spaces: HalfSpaces | None = None,
     ) -> tuple[Projection, Array, bool]:
         """Iterate until the duality gap is below `tolerance` times the gradient term.
 
-        `half_spaces` are the rows gⱼ and the limits bⱼ of ⟨gⱼ, x⟩ ≤ bⱼ. Returns the point, its
-        dual field, and whether the tolerance was met.
+        Returns the point, its dual field, and whether the tolerance was met.
         """
         space = self._space
-        rows, limits = half_spaces or (np.zeros((0, space.size)), np.zeros(0))
+        known = half_spaces or HalfSpaces(space, 0)
+        rows, limits = known.rows, known.limits
         dual, pull, t = self.dual, self.adjoint(self.dual), np.zeros(len(rows))
         ahead, pull_ahead, t_ahead = dual.copy(), pull, t
         if half_spaces:
-            minimise = quadratic_solver(space.gram(rows, np.ones(space.size)))
+            minimise = quadratic_solver(half_spaces.gram(np.ones(space.size, dtype=bool)))
             allowed = _HALF_SPACE_TOLERANCE * np.max(space.dots(rows, clip(xi - pull)) - limits)
         momentum, count = 1.0, 0
         while True:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.base import Penalty
+from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -59,6 +60,6 @@ class Entropy(Penalty):
         peak = np.abs(g) >= self.dual_norm(g) * (1 - 1e-12)
         return np.sign(g) * peak / self.space.integral(peak.astype(float))
 
-    def curvature(self, xi: Array, x: Array, rows: Array) -> Array:
-        density = x / self.mass
+    def curvature(self, xi: Array, x: Array, half_spaces: HalfSpaces) -> Array:
+        rows, density = half_spaces.rows, x / self.mass
         return self.space.gram(rows - self.space.dots(rows, density)[:, None], density)

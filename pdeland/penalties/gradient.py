@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.dual_solver import DualSolver
+from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.penalties.projection import Projection
 from pdeland.penalties.sparsity import ScaledPenalty
 from pdeland.solvers.differences import grid_differences, mesh_differences
@@ -100,10 +101,11 @@ class _GradientPenalty(ScaledPenalty):
         )
         return point.x
 
-    def project(self, xi: Array, x: Array, rows: Array, violations: Array) -> Projection | None:
-        limits = self.space.dots(rows, x) - violations
+    def project(
+        self, xi: Array, x: Array, half_spaces: HalfSpaces, violations: Array
+    ) -> Projection | None:
         point, self._solver.dual, _ = self._solver.solve(
-            self, self.clip, xi, self.tolerance, _MOST_LOOP_ITERATIONS, (rows, limits)
+            self, self.clip, xi, self.tolerance, _MOST_LOOP_ITERATIONS, half_spaces
         )
         return point
 

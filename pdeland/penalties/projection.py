@@ -7,6 +7,7 @@ x(t) violates half-space j. Only gradients are used, since the values cancel to 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -49,14 +50,15 @@ def unmet(multipliers: Array, violations: Array) -> float:
 
 
 def project_by_newton(
-    penalty: "Penalty", xi: Array, x: Array, rows: Array, violations: Array
+    penalty: "Penalty", xi: Array, x: Array, half_spaces: HalfSpaces, violations: Array
 ) -> Projection | None:
-    """Take Newton steps with a line search. Rows have dual norm 1. None means no convergence."""
-    multipliers = np.zeros(len(rows))
+    """Take Newton steps with a line search. None means no convergence."""
+    rows, multipliers = half_spaces.rows, np.zeros(len(half_spaces))
     target = _TOLERANCE * violations.max()
     for _ in range(_MOST_STEPS):
         direction = (
-            quadratic_solver(penalty.curvature(xi, x, rows))(multipliers, violations) - multipliers
+            quadratic_solver(penalty.curvature(xi, x, half_spaces))(multipliers, violations)
+            - multipliers
         )
         descent, shift = violations @ direction, direction @ rows
         if not descent > 0:

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.convex import Box, as_field
+from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.spaces.base import Array, Space
 
 import numpy as np
 
-_DEFAULT_FACTOR = 100.0
+_DEFAULT_FACTOR = 1000.0
 
 
 class ScaledPenalty(Box):
@@ -39,7 +40,7 @@ class Sparsity(ScaledPenalty):
 
     Args:
         beta: β, in the unknown's units. It should be well above the height of the features; by
-            default it is 100 times the largest change that the first step asks for.
+            default it is 1000 times the largest change that the first step asks for.
         background: A number or an element of the unknown's space.
         lower: As in `Box`.
         upper: As in `Box`.
@@ -76,5 +77,5 @@ class Sparsity(ScaledPenalty):
         x = self.space.array(x)
         return x + self._weight * np.sign(x - self.background)
 
-    def curvature(self, xi: Array, x: Array, rows: Array) -> Array:
-        return self.space.gram(rows, (x != self.background) & (x > self.lower) & (x < self.upper))
+    def curvature(self, xi: Array, x: Array, half_spaces: HalfSpaces) -> Array:
+        return half_spaces.gram((x != self.background) & (x > self.lower) & (x < self.upper))

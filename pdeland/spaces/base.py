@@ -11,6 +11,8 @@ from mpi4py import MPI
 
 type Array = npt.NDArray[Any]
 
+_GRAM_CHUNK = 4096  # Entries at a time, so that the temporaries stay in cache.
+
 
 class Space(ABC):
     """A Hilbert space whose elements (Functions, arrays, lists) have flat array forms.
@@ -108,11 +110,12 @@ class DiagonalSpace(Space):
         return self.total(rows @ (self.weights * b))
 
     def gram(self, rows: Array, factor: Array) -> Array:
-        weights = self.weights * factor
-        used = np.flatnonzero(weights)
-        if len(used) < self.size // 4:
-            rows, weights = rows[:, used], weights[used]
-        return self.total((rows * weights) @ rows.T)
+        used, gram = np.flatnonzero(factor), np.zeros((len(rows), len(rows)))
+        for start in range(0, len(used), _GRAM_CHUNK):
+            entries = used[start : start + _GRAM_CHUNK]
+            part = rows.take(entries, axis=1)
+            gram += (part * (self.weights[entries] * factor[entries])) @ part.T
+        return self.total(gram)
 
     def integral(self, a: Array) -> float:
         return float(self.total(self.weights @ a))
