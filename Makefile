@@ -1,0 +1,30 @@
+VENV := .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+
+.PHONY: demo test lint bench setup clean
+
+demo: $(READY)  ## Solve the example in examples/demo
+	$(BIN)/pdeland solve examples/demo/problem.toml --out results/demo --overwrite
+
+test: $(READY)  ## Run the tests
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: $(READY)  ## Check style and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)  ## Measure speed and memory beside the alternatives
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(VENV)/alternatives \
+		-r benchmarks/requirements.txt
+	PYTHONPATH=$(VENV)/alternatives $(BIN)/python benchmarks/speed.py $(ARGS)
+
+setup: $(READY)  ## Make .venv, with DOLFINx, PETSc and MPI from the binary wheel
+
+$(READY): pyproject.toml scripts/setup.sh
+	sh scripts/setup.sh $(VENV)
+	touch $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info

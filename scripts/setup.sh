@@ -1,0 +1,58 @@
+#!/bin/sh
+# Makes the virtual environment $1 and installs pdeland in it. PYTHON chooses the interpreter.
+set -eu
+venv=${1:-.venv}
+
+fail() {
+    printf '\n%s\n' "$@" >&2
+    exit 1
+}
+
+is_suitable() {
+    "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' >/dev/null 2>&1
+}
+
+find_python() {
+    if [ -n "${PYTHON:-}" ]; then
+        is_suitable "$PYTHON" && echo "$PYTHON"
+        return
+    fi
+    for candidate in python3.12 python3.13 python3 python3.14 python \
+        "${PYENV_ROOT:-${HOME:-}/.pyenv}"/versions/3.*/bin/python \
+        "${HOME:-}"/.local/share/uv/python/*/bin/python3; do
+        if is_suitable "$candidate"; then
+            echo "$candidate"
+            return
+        fi
+    done
+    return 1
+}
+
+python=$(find_python) || fail \
+    "pdeland needs Python 3.12 or newer, and ${PYTHON:+PYTHON=$PYTHON is not one, so }none was found. Get one with" \
+    "    sudo apt-get install python3-venv python3-dev    (Ubuntu 24.04, Debian 13 or newer)" \
+    "    pyenv install 3.12    or    uv python install 3.12    (anywhere)" \
+    "and run make again, or name it: make demo PYTHON=/path/to/python3.12"
+
+compiler=${CC:-$("$python" -c 'import sysconfig; print(sysconfig.get_config_var("CC") or "cc")')}
+command -v "${compiler%% *}" >/dev/null 2>&1 || fail \
+    "DOLFINx compiles forms with a C compiler, and '${compiler%% *}' was not found. Get one with" \
+    "    sudo apt-get install gcc libc6-dev    (Debian, Ubuntu)" \
+    "    sudo dnf install gcc                  (Fedora, RHEL)"
+
+[ -f "$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ] || fail \
+    "DOLFINx compiles forms against Python's headers, and $python has none. Get them with" \
+    "    sudo apt-get install python3-dev    (Debian, Ubuntu)" \
+    "    sudo dnf install python3-devel      (Fedora, RHEL)"
+
+[ "$(uname -sm)" = "Linux x86_64" ] || fail \
+    "The binary wheel of DOLFINx is for Linux on x86-64. On $(uname -sm), use conda:" \
+    "    conda env create -f environment.yml"
+
+if ! { is_suitable "$venv/bin/python" && "$venv/bin/python" -m pip --version >/dev/null 2>&1; }; then
+    "$python" -m venv --clear "$venv" || fail \
+        "$python could not make a virtual environment. On Debian and Ubuntu:" \
+        "    sudo apt-get install python3-venv"
+fi
+echo "Installing pdeland, DOLFINx, PETSc and MPI into $venv"
+"$venv/bin/python" -m pip install --quiet --editable ".[binary,test,lint]"
