@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 _CHECK_EVERY = 10
-_HALF_SPACE_TOLERANCE = 0.1
+_HALF_SPACE_TOLERANCE = 0.3
 
 
 class Integrand(Protocol):
