@@ -28,6 +28,7 @@ _EXPORTS = {
     "penalties.convex": ["Box", "ConvexSet"],
     "penalties.entropy": ["Entropy"],
     "penalties.gradient": ["Smoothness", "TotalVariation"],
+    "penalties.inclusions": ["Inclusions"],
     "penalties.sparsity": ["Sparsity"],
     "methods.landweber": ["landweber"],
     "methods.result": ["Interrupted", "Result", "Status"],

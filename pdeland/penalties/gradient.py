@@ -9,7 +9,7 @@ from pdeland.penalties.dual_solver import DualSolver
 from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.penalties.projection import Projection
 from pdeland.penalties.sparsity import ScaledPenalty
-from pdeland.solvers.differences import grid_differences, mesh_differences
+from pdeland.solvers.differences import Differences, grid_differences, mesh_differences
 from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.fields import FieldSpace
@@ -51,9 +51,17 @@ class _GradientPenalty(ScaledPenalty):
             raise InputError(
                 f"{type(self).__name__} needs a scalar unknown on a mesh, or in an ArraySpace."
             )
-        bound._solver = DualSolver(differences, space)
+        bound._solver = DualSolver(bound._measured(differences), space)
         bound._extent = space.integral(np.ones(space.size)) ** (1 / dimension)
         return bound
+
+    def _measured(self, differences: Differences) -> Differences:
+        """Return the differences with the measure in which f is integrated."""
+        return differences
+
+    def _pointwise(self, xi: Array) -> Array:
+        """The mirror map of R without its gradient term."""
+        return self.clip(xi)
 
     def density(self, gradient: Array) -> Array:
         raise NotImplementedError
@@ -89,7 +97,7 @@ class _GradientPenalty(ScaledPenalty):
 
     def mirror(self, xi: Array) -> Array:
         point, _, done = self._solver.solve(
-            self, self.clip, self.space.array(xi), _TIGHT_GAP, _MOST_TIGHT_ITERATIONS
+            self, self._pointwise, self.space.array(xi), _TIGHT_GAP, _MOST_TIGHT_ITERATIONS
         )
         if not done and self.space.comm.rank == 0:
             warnings.warn("The mirror map stopped before its duality gap closed.", stacklevel=2)
@@ -97,7 +105,7 @@ class _GradientPenalty(ScaledPenalty):
 
     def follow(self, xi: Array) -> Array:
         point, self._solver.dual, _ = self._solver.solve(
-            self, self.clip, xi, self.tolerance, _MOST_LOOP_ITERATIONS
+            self, self._pointwise, xi, self.tolerance, _MOST_LOOP_ITERATIONS
         )
         return point.x
 
@@ -105,7 +113,7 @@ class _GradientPenalty(ScaledPenalty):
         self, xi: Array, x: Array, half_spaces: HalfSpaces, violations: Array
     ) -> Projection | None:
         point, self._solver.dual, _ = self._solver.solve(
-            self, self.clip, xi, self.tolerance, _MOST_LOOP_ITERATIONS, half_spaces
+            self, self._pointwise, xi, self.tolerance, _MOST_LOOP_ITERATIONS, half_spaces
         )
         return point
 

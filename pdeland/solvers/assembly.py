@@ -84,7 +84,10 @@ class Pattern:
         )
         blocks = [np.arange(s.local_size // s.block_size, dtype=PETSc.IntType) for s in layouts]
         matrix.setLGMap(
-            *(PETSc.LGMap().create(b, s.block_size, alone) for b, s in zip(blocks, layouts, strict=True))
+            *(
+                PETSc.LGMap().create(b, s.block_size, alone)
+                for b, s in zip(blocks, layouts, strict=True)
+            )
         )
         cpp.fem.petsc.assemble_matrix(
             matrix, form._cpp_object, fem.pack_constants(form), fem.pack_coefficients(form), []

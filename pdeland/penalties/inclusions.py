@@ -1,0 +1,64 @@
+"""Total variation plus sparsity, for a few compact objects in a background of zero."""
+
+from dataclasses import replace
+from typing import Any
+
+from pdeland.errors import InputError, require_number
+from pdeland.penalties.convex import as_field
+from pdeland.penalties.gradient import TotalVariation
+from pdeland.solvers.differences import Differences
+from pdeland.solvers.vectors import SparseMap, petsc_matrix
+from pdeland.spaces.base import Array
+from pdeland.spaces.collective import on_any_rank
+
+import numpy as np
+
+
+class Inclusions(TotalVariation):
+    """R(x) = ½‖x‖² + β ∫ w |∇x| + α ∫|x|, for an unknown that is zero outside a few objects.
+
+    Args:
+        beta: β, as in `TotalVariation`.
+        sparsity: α, in the unknown's units and well above the objects' height. The two terms are
+            equal for a disc of radius 2β/α; smaller objects cost mostly their outline.
+        weight: w > 0, a number or an element of the unknown's space. The other terms follow the
+            space's inner product, so with `Weighted` pass its weight, scaled to a mean of 1.
+        lower: As in `Box`.
+        upper: As in `Box`.
+        tolerance: As in `TotalVariation`.
+    """
+
+    def __init__(
+        self,
+        beta: float,
+        sparsity: float,
+        *,
+        weight: Any = 1.0,
+        lower: Any = None,
+        upper: Any = None,
+        tolerance: float = 0.1,
+    ) -> None:
+        super().__init__(beta, lower=lower, upper=upper, tolerance=tolerance)
+        self.sparsity, self.weight = require_number("sparsity", sparsity), weight
+
+    def _measured(self, differences: Differences) -> Differences:
+        space = self.space
+        self.weight = as_field(self.weight, space, "The weight")
+        if on_any_rank(space.comm, np.any((self.weight <= 0) | np.isinf(self.weight))):
+            raise InputError("The weight must be finite and above zero everywhere.")
+        stencils = SparseMap(petsc_matrix(abs(differences.rows), space.size, space.comm))
+        weighted, plain = (
+            stencils(np.full(space.size, w)).reshape(differences.components, -1).sum(axis=0)
+            for w in (self.weight, 1.0)
+        )
+        means = np.divide(weighted, plain, out=np.ones(len(plain)), where=plain > 0)
+        return replace(differences, measures=differences.measures * means)
+
+    def _pointwise(self, xi: Array) -> Array:
+        return self.clip(xi - np.clip(xi, -self.sparsity, self.sparsity))
+
+    def value(self, x: Array) -> float:
+        return super().value(x) + self.sparsity * self.space.integral(np.abs(self.space.array(x)))
+
+    def subgradient(self, x: Array) -> Array:
+        return super().subgradient(x) + self.sparsity * np.sign(self.space.array(x))
