@@ -1,0 +1,93 @@
+"""Score the tank's imaging on simulated phantoms, to choose its settings without real targets.
+
+Each tank has its own misplaced electrodes, contacts and instrument. Its phantoms take the levels
+of difficulty in turn. Every CHANGE, such as beta=0.1,sparsity=10, is scored on the same phantoms.
+"""
+
+import argparse
+import sys
+import time
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from pdeland.spaces.base import Array
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
+
+from tank.geometry import LEVELS
+from tank.imaging import Imager
+from tank.measurement import Measurement
+from tank.phantoms import SimulatedTank, classes_of, random_inclusions
+from tank.score import score
+from tank.settings import Settings
+
+
+@dataclass(frozen=True)
+class Case:
+    imager: Imager
+    level: int
+    measurement: Measurement
+    truth: Array
+
+
+def simulate(seed: int, per_level: int) -> list[Case]:
+    tank, generator = SimulatedTank(seed), np.random.default_rng([seed, 1])
+    imager, cases = Imager(tank.reference), []
+    for level in per_level * list(LEVELS):
+        inclusions = random_inclusions(generator)
+        measurement = tank.measure(inclusions).at_level(level)
+        cases.append(Case(imager, level, measurement, classes_of(inclusions)))
+    return cases
+
+
+def changed(text: str) -> tuple[str, Settings]:
+    """Parse name=value,name=value."""
+    defaults = asdict(Settings())
+    try:
+        pairs = (pair.split("=") for pair in text.split(","))
+        return text, replace(Settings(), **{k: type(defaults[k])(v) for k, v in pairs})
+    except (KeyError, ValueError):
+        raise argparse.ArgumentTypeError(
+            f"write name=number, with names from: {', '.join(defaults)}"
+        ) from None
+
+
+def compare(cases: list[Case], variants: list[tuple[str, Settings]]) -> None:
+    """Print a row for each variant. Its gain is over the first, with the standard error."""
+    levels, first = np.array([case.level for case in cases]), None
+    print("| Settings | Mean | Gain |", *(f"{k} |" for k in LEVELS), "Iterations | CPU s |")
+    print("|---" * (5 + len(LEVELS)) + "|")
+    for name, settings in variants:
+        began = time.process_time()
+        images = [case.imager.image(case.measurement, settings) for case in cases]
+        seconds = (time.process_time() - began) / len(cases)
+        scores = np.array([score(i.classes, c.truth) for i, c in zip(images, cases, strict=True)])
+        first = scores if first is None else first
+        gains = scores - first
+        cells = [
+            name,
+            f"{scores.mean():.3f}",
+            f"{gains.mean():+.3f} ± {gains.std(ddof=1) / np.sqrt(len(cases)):.3f}",
+            *(f"{scores[levels == level].mean():.2f}" for level in LEVELS),
+            f"{np.mean([image.result.iterations for image in images]):.0f}",
+            f"{seconds:.1f}",
+        ]
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("changes", nargs="*", type=changed, metavar="CHANGE")
+    parser.add_argument("--tanks", type=int, nargs="+", default=[0, 1, 2], help="their seeds")
+    parser.add_argument("--per-level", type=int, default=2, help="phantoms a tank and level")
+    options = parser.parse_args()
+    if options.per_level < 1 or min(options.tanks) < 0:
+        parser.error("--per-level must be at least 1, and the seeds at least 0")
+    cases = [case for seed in options.tanks for case in simulate(seed, options.per_level)]
+    compare(cases, [("default", Settings()), *options.changes])
+
+
+if __name__ == "__main__":
+    main()
