@@ -1,6 +1,7 @@
 """The operator of a stationary PDE: from a parameter, through the state, to the data."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from pdeland._jit import Compiler
@@ -10,7 +11,7 @@ from pdeland.operators.form import FormOperator
 from pdeland.operators.observations import Observation
 from pdeland.solvers.guess import Recycler
 from pdeland.solvers.inputs import Values
-from pdeland.solvers.newton import solve_state
+from pdeland.solvers.newton import Slack, Solution, solve_state
 from pdeland.solvers.residual import Residual
 from pdeland.spaces.base import Array
 
@@ -62,48 +63,46 @@ class PDEOperator(FormOperator):
             )
         self.codomain = self.observation.space
         self.is_linear = self.residual.is_affine_in_sources
-        self._last_state: Array | None = None
+        self._last: Solution | None = None
         self._last_multiplier = np.zeros(self._state.size)
         self._state_guess, self._adjoint_guess = Recycler(), Recycler(transpose=True)
 
     def solve(self, x: Any) -> fem.Function | list[fem.Function]:
         """Return the state for the parameter x, in new Functions."""
-        return self._as_functions(
-            self._solve(self._inputs(finite_array(self.domain, x, "x")), None)
-        )
+        inputs = self._inputs(finite_array(self.domain, x, "x"))
+        return self._as_functions(self._solve(inputs, None).state)
 
     def _inputs(self, x: Array) -> Values:
         return {**self._snapshot(), self.parameter: self.domain.layout.with_ghosts(x)}
 
-    def _solve(self, inputs: Values, accuracy: Accuracy | None) -> Array:
-        state = self._state
-        settings: dict[str, Any] = {}
+    def _solve(self, inputs: Values, accuracy: Accuracy | None) -> Solution:
+        state, slack = self._state, None
         if accuracy is None:
             self._require_unmoved_mesh()
         else:
             error = accuracy.data / self.observation.gain * np.sqrt(state.global_size)
-            settings = {"error": error, "rtol": accuracy.gradient, "recycler": self._state_guess}
+            slack = Slack(error, accuracy.gradient, self._state_guess)
 
-        def solve_from(guess: Array) -> Array:
+        def solve_from(guess: Array) -> Solution:
             guess[state.fixed] = state.boundary_values()
-            self._last_state = solve_state(self.residual, inputs, guess, **settings)
-            return self._last_state
+            self._last = solve_state(self.residual, inputs, guess, slack)
+            return self._last
 
         if self.residual.is_linear:
-            warm = accuracy is not None and self._last_state is not None
-            return solve_from(np.array(self._last_state) if warm else np.zeros(state.size))
-        if self._last_state is not None:
-            try:
-                return solve_from(self._last_state.copy())
-            except SolverError:
-                self._last_state = None
+            return solve_from(
+                self._last.state.copy() if slack and self._last else np.zeros(state.size)
+            )
+        if self._last:
+            with suppress(SolverError):
+                return solve_from(self._last.linearized.copy())
         return solve_from(state.owned([function.x.array for function in state.functions]))
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         if self._state.global_size < _SMALLEST_INEXACT:
             accuracy = None
         inputs, residual = self._inputs(x), self.residual
-        values = {**inputs, **self._state.values(self._solve(inputs, accuracy))}
+        solution = self._solve(inputs, accuracy)
+        values = {**inputs, **self._state.values(solution.linearized)}
 
         def derivative(h: Array) -> Array:
             solver = residual.jacobian.solver(values)
@@ -124,5 +123,4 @@ class PDEOperator(FormOperator):
                 )
             return self._riesz(-residual.transpose(values, 0, multiplier))
 
-        observed = values[self._state.functions[self._observed]]
-        return Tangent(self.observation.apply(observed), derivative, adjoint, accuracy is None)
+        return Tangent(self._observe(solution.state), derivative, adjoint, accuracy is None)

@@ -178,7 +178,7 @@ class TimeDependentOperator(FormOperator):
                     states.append(
                         solve_state(
                             self.residual, self._with_previous(inputs[n], states[-1]), guess
-                        )
+                        ).state
                     )
                 except SolverError as error:
                     raise SolverError(f"At time {self.times[n]:g}: {error}") from None

@@ -6,7 +6,8 @@ from pdeland.spaces.base import Array
 import numpy as np
 from mpi4py import MPI
 
-_MEMORY = 6
+_MEMORY = 4
+_DAMPING = 1e-4  # The stored products are only this accurate for the present matrix.
 
 
 class Recycler:
@@ -57,7 +58,8 @@ class Recycler:
         solver.state.comm.Allreduce(MPI.IN_PLACE, moments)
         gram = self._gram[:used, :used]
         scale = np.sqrt(np.abs(gram.diagonal())) + 1e-300
-        weights = np.linalg.lstsq(gram / scale / scale[:, None], moments / scale, rcond=1e-4)[0]
+        signs = np.diag(np.where(gram.diagonal() < 0, -_DAMPING, _DAMPING))
+        weights = np.linalg.solve(gram / scale / scale[:, None] + signs, moments / scale)
         return (weights / scale) @ self._solutions[:used]
 
     def _remember(self, solver: LinearSolver, solution: Array, load: Array) -> None:

@@ -9,7 +9,7 @@ from pdeland.solvers.inputs import Values, Watch
 from pdeland.solvers.linear import LinearSolver
 from pdeland.solvers.state import State
 from pdeland.solvers.tensor import ParameterTensor, fits_tensor
-from pdeland.solvers.terms import degree_in, inputs_of, partition
+from pdeland.solvers.terms import degree_in, inputs_of, is_symmetric, partition
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -117,6 +117,9 @@ class Jacobian:
     ) -> None:
         self.blocks = {at: Block(t, parameter, state, at, compiler) for at, t in terms.items()}
         self._state = state
+        self._symmetric = all(
+            i == j and is_symmetric(form) for (i, j), t in terms.items() for form in t.forms
+        )
         self._watch = Watch(inputs_of(*(form for t in terms.values() for form in t.forms)))
         self._options, self._solves_per_matrix = petsc_options, solves_per_matrix
         self._solver: LinearSolver | None = None
@@ -143,7 +146,7 @@ class Jacobian:
             scale = max(self._state.comm.allgather(largest))
             self._fixed_diagonal[:] = scale if 0 < scale < np.inf else 1
         self._solver.matrix.setValuesCOO(np.concatenate([*entries, self._fixed_diagonal]))
-        self._solver.matrix_changed()
+        self._solver.matrix_changed(known_symmetric=self._symmetric)
         return self._solver
 
     def _create_matrix(self) -> PETSc.Mat:

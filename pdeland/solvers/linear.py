@@ -9,6 +9,7 @@ from pdeland.solvers.preconditioners import Krylov, Method, methods_for
 from pdeland.solvers.state import State
 from pdeland.solvers.vectors import ArrayCaller
 from pdeland.spaces.base import Array
+from pdeland.spaces.collective import on_any_rank
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,6 +21,10 @@ _WORST_RESIDUAL = 1e-5
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if isinstance(value, int)
 }
+_NOT_FINITE = (
+    "The PDE has terms that are NaN or infinite. Check its coefficients, sources and boundary "
+    "values, and bound the unknown if the form is undefined for some of its values."
+)
 _SINGULAR = (
     "The PDE's matrix is singular, so its solution is not unique. It may need a Dirichlet or "
     "Robin condition, or an initial value (and a lower bound) that keeps a coefficient above zero."
@@ -36,8 +41,8 @@ class LinearSolver:
     Unless the user chose the solver, one that fails hands over to a pivoted factorisation.
 
     Attributes:
-        cycles: How often a preconditioner has been applied.
-        setups: How often one has been built.
+        cycles: How many Krylov iterations have been taken.
+        setups: How often a preconditioner has been built.
     """
 
     def __init__(
@@ -70,31 +75,25 @@ class LinearSolver:
         flipped = transpose and not self.symmetric
         return self._call(self.matrix.multTranspose if flipped else self.matrix.mult, vector)
 
-    def matrix_changed(self) -> None:
-        """Take note of new entries: are they finite, symmetric, and close to the old ones?"""
+    def matrix_changed(self, *, known_symmetric: bool = False) -> None:
+        """Take note of new entries: are they still symmetric, and close to the old ones?"""
         self._transposed_is_current = self._is_current = False
-        self._diagonal = np.abs(
-            self._call(lambda _, out: self.matrix.getDiagonal(out), self._probe)
-        )
-        image = self.multiply(self._probe)
-        flags = np.zeros(3)
-        with np.errstate(invalid="ignore"):
-            flags[0] = not np.isfinite(image).all()
-            if self.symmetric:
+        self._diagonal = self._call(lambda _, out: self.matrix.getDiagonal(out), self._probe)
+        np.abs(self._diagonal, out=self._diagonal)
+        skewed = drifted = False
+        if self.symmetric and not known_symmetric:
+            image = self.multiply(self._probe)
+            with np.errstate(invalid="ignore"):
                 skew = np.abs(image - self._call(self.matrix.multTranspose, self._probe))
-                flags[1] = (skew > 1e-12 * (self._diagonal + np.abs(image))).any()
+            skewed = on_any_rank(
+                self.state.comm, (skew > 1e-12 * (self._diagonal + np.abs(image))).any()
+            )
         if not self._needs_setup:
             now, then = self._diagonal, self._built_diagonal
-            flags[2] = ((now > 2 * then) | (then > 2 * now)).any()
-        broken, skewed, drifted = self.state.comm.allreduce(flags) > 0
-        if broken:
-            raise SolverError(
-                "The PDE's matrix has entries that are NaN or infinite. Check the coefficients, "
-                "and bound the unknown if the form is undefined for some of its values."
-            )
+            drifted = on_any_rank(self.state.comm, (now > 2 * then).any() or (then > 2 * now).any())
         if skewed:
             self.symmetric, self._krylov = False, None
-        self._needs_setup |= bool(skewed or drifted or self.is_direct)
+        self._needs_setup |= skewed or drifted or self.is_direct
 
     def solve(
         self, rhs: Array, *, error: float = 0.0, rtol: float = TIGHT, transpose: bool = False
@@ -104,23 +103,21 @@ class LinearSolver:
             return self._transposed_solver().solve(rhs, error=error, rtol=rtol)
         size = self.state.norm(rhs)
         if not math.isfinite(size):
-            raise SolverError(
-                "The PDE's right-hand side has entries that are NaN or infinite. "
-                "Check the source terms, the boundary values and the data."
-            )
+            raise SolverError(_NOT_FINITE)
+        methods = self._methods
         while True:
             try:
                 if self._krylov is None or self._needs_setup:
                     self._set_up()
                 return self._iterate(rhs, size, error, rtol, transpose and not self.symmetric)
             except _Failure as failure:
-                if self._is_current and len(self._methods) == 1:
-                    self._needs_setup = True
-                    raise SolverError(str(failure)) from None
-                if self._is_current:
-                    self._methods.pop(0)
-                    self._krylov = None
                 self._needs_setup = True
+                if self._is_current:
+                    # If every method fails, the matrix is to blame, and the next starts afresh.
+                    self._krylov, untried = None, self._methods[1:]
+                    self._methods = untried or methods
+                    if not untried:
+                        raise SolverError(str(failure)) from None
 
     def _transposed_solver(self) -> "LinearSolver":
         # PETSc cannot transpose a Gauss-Seidel sweep, so the adjoint gets its own hierarchy.
@@ -136,13 +133,13 @@ class LinearSolver:
 
     def _set_up(self) -> None:
         self._is_current, self._best_rate, self._built_diagonal = True, 0.0, self._diagonal
-        free = np.ones(self.state.size)
-        free[self.state.fixed] = 0
-        held = np.abs(self.multiply(free)) > 2e-15 * self._diagonal
-        if self.state.comm.allreduce(np.array([held.any(), free.any()], dtype=int)).tolist() == [
-            0,
-            1,
-        ]:
+        comm, free = self.state.comm, self.state.freed(np.ones(self.state.size))
+        row_sums = np.abs(self.multiply(free))
+        if on_any_rank(comm, not np.isfinite(row_sums).all()):
+            raise SolverError(_NOT_FINITE)
+        if on_any_rank(comm, free.any()) and not on_any_rank(
+            comm, (row_sums > 2e-15 * self._diagonal).any()
+        ):
             raise SolverError(_SINGULAR)
         if self._krylov is None:
             self._krylov = Krylov(
@@ -174,13 +171,12 @@ class LinearSolver:
         if size == 0:
             return np.zeros_like(rhs)
         if not self._krylov.has_own_tolerance:
-            # The preconditioned residual estimates the error only under multigrid.
+            # The error can be estimated only under multigrid.
             inexact = not self._overrides
             ksp.setTolerances(rtol=rtol if inexact else TIGHT, atol=error if inexact else 0.0)
         limit = ksp.max_it
         if not (self._is_current or self._overrides):
             ksp.max_it = _STALE_ITERATIONS
-        ksp.setConvergenceHistory(2, reset=True)
         try:
             solution = self._call(ksp.solveTranspose if transpose else ksp.solve, rhs)
         except PETSc.Error as failure:
@@ -188,7 +184,7 @@ class LinearSolver:
         finally:
             ksp.max_it = limit
         steps, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
-        self.cycles += steps + (not direct)
+        self.cycles += steps
         if reason < 0:
             raise _Failure(
                 self._explain(f"it stopped with {_REASONS[reason]} after {steps} iterations")
@@ -199,17 +195,11 @@ class LinearSolver:
                 0.5 if self._krylov.has_own_tolerance and not direct else _WORST_RESIDUAL
             ):
                 raise _Failure(self._explain(f"it left {left:.1e} of the residual"))
-        if steps >= 3 and not direct:
-            self._note_rate(ksp, steps)
-        return solution
-
-    def _note_rate(self, ksp: PETSc.KSP, steps: int) -> None:
-        """Ask for a new preconditioner once an iteration gains much less than it used to."""
-        history, last = ksp.getConvergenceHistory(), ksp.getResidualNorm()
-        if len(history) and history[0] > last > 0:
-            rate = math.log(history[0] / last) / steps
+        if steps >= 3 and not direct and (rate := self._krylov.rate()):
+            # A new preconditioner is due once an iteration gains much less than it used to.
             self._best_rate = self._best_rate or rate
             self._needs_setup |= not self._is_current and rate < 0.6 * self._best_rate
+        return solution
 
     def _explain(self, symptom: str) -> str:
         if not self._overrides:

@@ -1,11 +1,13 @@
 """Setting up a PETSc KSP: multigrid, or a factorisation."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
 from pdeland.errors import InputError
+from pdeland.solvers.convergence import UpdateTest
 from pdeland.solvers.hierarchy import COARSEST_SIZE, prolongations
 from pdeland.solvers.state import State
 
@@ -28,6 +30,17 @@ _SMOOTHER = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+# A forward sweep on the way down and a backward one on the way up: symmetric, at half the cost.
+_HALF_SMOOTHER = (
+    _SMOOTHER
+    | {name.replace("levels", "levels_up"): value for name, value in _SMOOTHER.items()}
+    | {
+        "pc_mg_distinct_smoothup": None,
+        "mg_levels_pc_sor_local_forward": None,
+        "mg_levels_up_pc_sor_local_backward": None,
+        "mg_levels_up_ksp_norm_type": "none",
+    }
+)
 
 
 def methods_for(state: State, solves_per_matrix: int) -> list[Method]:
@@ -57,9 +70,9 @@ def _rigid_motions(state: State, matrix: PETSc.Mat) -> PETSc.NullSpace | None:
     return PETSc.NullSpace().createRigidBody(coordinates)
 
 
-def _multigrid_options(ksp: PETSc.KSP, state: State, wanted: str | None) -> dict[str, Any]:
+def _multigrid_options(ksp: PETSc.KSP, state: State, chosen: Mapping[str, Any]) -> dict[str, Any]:
     levels = []
-    if wanted in (None, "mg") and len(state.layouts) == 1:
+    if chosen.get("pc_type") in (None, "mg") and len(state.layouts) == 1:
         levels = list(prolongations(state.layouts[0], state.fixed))
     if not levels:
         matrix = ksp.getOperators()[0]
@@ -78,7 +91,9 @@ def _multigrid_options(ksp: PETSc.KSP, state: State, wanted: str | None) -> dict
         pc.setMGInterpolation(level, interpolation)
     large = levels[-1].getSize()[1] > _LARGEST_COARSE_FACTOR
     coarse = {f"mg_coarse_{k}": v for k, v in (_SMOOTHER | {"pc_type": "gamg"}).items()}
-    return _SMOOTHER | {"pc_mg_galerkin": "both"} | (coarse if large else {})
+    # A user who changes the smoother means both sweeps.
+    smoother = _SMOOTHER if chosen else _HALF_SMOOTHER
+    return smoother | {"pc_mg_galerkin": "both"} | (coarse if large else {})
 
 
 def _factor_options(method: Method, symmetric: bool) -> dict[str, Any]:
@@ -118,7 +133,7 @@ class Krylov:
             self._options = {"ksp_type": "cg" if symmetric else "gmres"}
             self._options["ksp_max_it"] = 10_000 if chosen else _MOST_ITERATIONS
             if chosen.get("pc_type") in (None, "mg", "gamg"):
-                self._options |= _multigrid_options(self.ksp, state, chosen.get("pc_type"))
+                self._options |= _multigrid_options(self.ksp, state, chosen)
         self._options |= chosen
         self.has_own_tolerance = "ksp_rtol" in chosen or "ksp_atol" in chosen
         try:
@@ -126,6 +141,23 @@ class Krylov:
         except PETSc.Error as error:
             raise InputError(f"PETSc does not accept petsc_options={chosen}: {error}") from None
         self.is_direct = self.ksp.getType() == "preonly"
+        self._test = None
+        if self.ksp.getType() == "cg" and not chosen:
+            self._test = UpdateTest(state.comm)
+            self.ksp.setNormType(PETSc.KSP.NormType.NONE)
+            self.ksp.setConvergenceTest(self._test)
+        self.ksp.setConvergenceHistory(2, reset=True)
+
+    def rate(self) -> float:
+        """Return the last solve's gain per iteration, as a logarithm, or 0 if it is unknown."""
+        steps, history = self.ksp.getIterationNumber(), self.ksp.getConvergenceHistory()
+        if self._test:
+            reduction, steps = self._test.reduction, steps - 1
+        else:
+            reduction = (
+                self.ksp.getResidualNorm() / history[0] if len(history) and history[0] else 1
+            )
+        return -math.log(reduction) / steps if 0 < reduction < 1 else 0.0
 
     def _with_options(self, action: Any) -> None:
         database = PETSc.Options(self._prefix)

@@ -1,5 +1,6 @@
 """UFL analysis: splitting a form into terms, and telling how each depends on a coefficient."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
@@ -7,10 +8,14 @@ from typing import Any
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_post_traversal
+from ufl.sorting import sorted_expr
 
 NONLINEAR = 2
+_HIGHEST_PRODUCT = 5
 
 _LINEAR_OPERATORS = (
     classes.Sum,
@@ -46,6 +51,33 @@ def degree_in(expression: ufl.core.expr.Expr, coefficients: Collection[Any]) -> 
     return degrees[expression]
 
 
+class _PowersAsProducts(MultiFunction):
+    """Writes u**3 as u*u*u, since the compiled kernels would call `pow` at every point."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Any, base: Any, exponent: Any) -> Any:
+        if isinstance(exponent, classes.IntValue) and 2 < int(exponent) <= _HIGHEST_PRODUCT:
+            return functools.reduce(classes.Product, [base] * int(exponent))
+        return self.reuse_if_untouched(node, base, exponent)
+
+
+class _SortedProducts(MultiFunction):
+    """Puts the factors of nested products in one order."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def product(self, node: Any, *operands: Any) -> Any:
+        factors, pending = [], list(operands)
+        while pending:
+            factor = pending.pop()
+            if isinstance(factor, classes.Product):
+                pending.extend(factor.ufl_operands)
+            else:
+                factors.append(factor)
+        return functools.reduce(classes.Product, sorted_expr(factors))
+
+
 def joined(integrals: Iterable[ufl.Integral]) -> ufl.Form:
     """Return the sum of the integrals, without those that vanish. It may be empty."""
     return ufl.Form([i for i in integrals if not isinstance(i.integrand(), classes.Zero)])
@@ -55,7 +87,19 @@ def lowered(form: ufl.Form) -> ufl.Form:
     """Apply derivatives and write tensor algebra with indices."""
     if form.empty():
         return form
-    return joined(remove_complex_nodes(expand_derivatives(form)).integrals())
+    form = remove_complex_nodes(expand_derivatives(form))
+    return joined(map_integrand_dags(_PowersAsProducts(), form).integrals())
+
+
+def is_symmetric(form: ufl.Form) -> bool:
+    """Tell whether a bilinear form is plainly symmetric. Some symmetric ones are missed."""
+    if form.empty():
+        return True
+    test, trial = form.arguments()
+    if test.ufl_function_space() != trial.ufl_function_space():
+        return False
+    both = form, substituted(form, {test: trial, trial: test})
+    return len({map_integrand_dags(_SortedProducts(), f).signature() for f in both}) == 1
 
 
 def substituted(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form:

@@ -89,6 +89,7 @@ class L2Space(FunctionStorage):
         self._mass = sp.csr_array(assembled.to_scipy(ghosted=True).tocsr()[:, :size], copy=True)
         self._mass.indices = self._mass.indices.astype(np.int32)
         self._mass.indptr = self._mass.indptr.astype(np.int32)
+        self._last = np.zeros(size), np.zeros(size)
         diagonal = self._mass.diagonal()
         # Basis functions that vanish on a facet leave rounding errors there.
         seen = diagonal > 1e-24 * diagonal.max(initial=0)
@@ -98,12 +99,18 @@ class L2Space(FunctionStorage):
 
     def dual(self, a: Array) -> Array:
         """Return this rank's share of M a, as a local array."""
-        return self._mass @ self.layout.with_ghosts(a)
+        return self._times_mass(self.layout.with_ghosts(a))
+
+    def _times_mass(self, local: Array) -> Array:
+        # The loop asks for a residual's norm and then for its adjoint.
+        if not np.array_equal(local, self._last[0]):
+            self._last = local.copy(), self._mass @ local
+        return self._last[1]
 
     def dot(self, a: Array, b: Array) -> float:
         local = self.layout.with_ghosts(a)
         other = local if b is a else self.layout.with_ghosts(b)
-        return float(self.total(local @ (self._mass @ other)))
+        return float(self.total(local @ self._times_mass(other)))
 
     @property
     def counted(self) -> Array:
