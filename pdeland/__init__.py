@@ -37,6 +37,10 @@ _EXPORTS = {
     "methods.stops": ["APriori", "Discrepancy", "HoldOut"],
     "methods.subspace": ["SubspaceStep"],
     "models.tomography": ["Tomography"],
+    "io.meshes": ["box_mesh", "read_mesh"],
+    "io.readings": ["read_readings"],
+    "io.checkpoint": ["Checkpoint"],
+    "io.plotting": ["plot"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

@@ -1,0 +1,131 @@
+"""A scalar Function as linear pieces that can be drawn: segments, triangles, or a plane cut."""
+
+import itertools
+from dataclasses import dataclass
+
+from pdeland.errors import InputError
+from pdeland.operators.location import bounding_box
+from pdeland.spaces.base import Array
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+# With a tetrahedron's corners sorted by height: the edges that carry the corners of the cut's
+# triangles, by the number of corners below the plane.
+_CUT_EDGES = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Simplices that need not join continuously.
+
+    Attributes:
+        corners: By simplex, corner and axis.
+        values: By simplex and corner.
+        axes: The name of each axis.
+    """
+
+    corners: Array
+    values: Array
+    axes: str
+
+
+def _reference_simplices(cell: basix.CellType, curved: bool) -> Array:
+    """Split the reference cell: by simplex, corner and axis."""
+    vertices = np.array(basix.geometry(cell))
+    dimension = vertices.shape[1]
+    if len(vertices) == dimension + 1:
+        simplices = vertices[None]
+    else:
+        orders = itertools.permutations(np.eye(dimension))
+        simplices = np.array([np.cumsum([np.zeros(dimension), *o], axis=0) for o in orders])
+    if not curved or dimension == 3:
+        return simplices
+    # Halving a simplex towards each corner leaves the middle of a triangle over.
+    halves = [(simplices + simplices[:, [k]]) / 2 for k in range(dimension + 1)]
+    middle = [(simplices + np.roll(simplices, 1, axis=1)) / 2] * (dimension == 2)
+    return np.concatenate(halves + middle)
+
+
+def _own_patches(function: fem.Function) -> tuple[Array, Array]:
+    if not isinstance(function, fem.Function):
+        raise InputError(
+            f"Only a Function, or a Result that holds one, can be drawn, not "
+            f"{type(function).__name__}."
+        )
+    space, element = function.function_space, function.function_space.ufl_element()
+    if function.ufl_shape or element.is_mixed or element.pullback != ufl.identity_pullback:
+        raise InputError("Only a scalar can be drawn. Pass a component: f.sub(0).collapse().")
+    mesh, mapping = space.mesh, space.mesh.geometry.cmaps[0]
+    reference = _reference_simplices(mesh.basix_cell(), max(element.degree, mapping.degree) > 1)
+    _, corners, dimension = reference.shape
+    points = np.ascontiguousarray(reference.reshape(-1, dimension))
+    geometry = basix.create_element(
+        basix.ElementFamily.P,
+        mesh.basix_cell(),
+        mapping.degree,
+        basix.LagrangeVariant(mapping.variant),
+    )
+    owned = mesh.topology.index_map(dimension).size_local
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dimension]
+    places = geometry.tabulate(0, points)[0, ..., 0] @ nodes
+    basis = element.basix_element.tabulate(0, points)[0, ..., 0]
+    values = function.x.array[space.dofmap.list[:owned]] @ basis.T
+    return places.reshape(-1, corners, dimension), values.reshape(-1, corners)
+
+
+def _cut(corners: Array, values: Array, axis: int, level: float) -> tuple[Array, Array]:
+    below = (corners[..., axis] < level).sum(axis=1)
+    triangles = []
+    for count, shapes in _CUT_EDGES.items():
+        table = np.dstack([corners[below == count], values[below == count]])
+        table = np.take_along_axis(table, np.argsort(table[..., axis])[..., None], axis=1)
+        for edges in np.array(shapes):
+            low, high = table[:, edges[:, 0]], table[:, edges[:, 1]]
+            share = (level - low[..., axis]) / (high[..., axis] - low[..., axis])
+            triangles.append(low + share[..., None] * (high - low))
+    cut = np.delete(np.concatenate(triangles), axis, axis=2)
+    return cut[..., :2], cut[..., 2]
+
+
+def gather_patches(
+    function: fem.Function, plane: tuple[str, float] | None = None
+) -> Patches | None:
+    """Return the patches on rank 0, and None elsewhere. A 3-D mesh is cut by `plane`."""
+    corners, values = _own_patches(function)
+    mesh, axes = function.function_space.mesh, "xyz"[: corners.shape[2]]
+    if len(axes) == 3:
+        low, high = bounding_box(mesh)
+        name, level = plane or ("z", (low[2] + high[2]) / 2)
+        if (
+            name not in ("x", "y", "z")
+            or not low[axes.index(name)] <= level <= high[axes.index(name)]
+        ):
+            raise InputError(f'{plane} is not a plane through the mesh, such as ("z", 0.5).')
+        axis = axes.index(name)
+        level = max(level, low[axis] + 1e-9 * (high[axis] - low[axis]))
+        corners, values = _cut(corners, values, axis, level)
+        axes = axes.replace(name, "")
+    parts = mesh.comm.gather((corners, values), root=0)
+    if parts is None:
+        return None
+    corners, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Patches(corners, values, axes)
+
+
+def strongest_feature(function: fem.Function) -> Array:
+    """Return the middle of the simplex where the function is furthest from its mean."""
+    corners, values = _own_patches(function)
+    mesh, levels = function.function_space.mesh, values.mean(axis=1)
+    total, count = mesh.comm.allreduce(np.array([levels.sum(), len(levels)]))
+    best: tuple[float, ...] = (-1.0,)
+    if len(levels):
+        index = np.argmax(np.abs(levels - total / count))
+        best = (abs(levels[index] - total / count), *corners[index].mean(axis=0))
+    return np.array(max(mesh.comm.allgather(best))[1:])
