@@ -1,0 +1,67 @@
+"""The `pdeland` command. Its modules import nothing heavy until a command runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from pdeland import __version__, _stack
+from pdeland.cli import check, init, mesh, simulate, solve
+from pdeland.cli.console import BAD_INPUT, UNFINISHED, Console, is_speaker
+from pdeland.errors import PdelandError
+from pdeland.io.signals import on_interruption
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks from one rank, and reports a mistake in one line."""
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if is_speaker():
+            super()._print_message(message, file)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"error: {message}. See `{self.prog} --help`.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="pdeland",
+        description="Recover the unknown coefficient or source of a PDE from noisy readings.",
+        epilog="Exit status: 0 done, 2 bad input, 3 stopped without meeting the rule.",
+    )
+    parser.add_argument("--version", action="version", version=f"pdeland {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (init, mesh, simulate, check, solve):
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _quit(_: int) -> None:
+    """End at once: the other ranks may be anywhere, and nothing is half written in place."""
+    if is_speaker():
+        os.write(2, b"Interrupted.\n")
+    os._exit(UNFINISHED)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or those of the process. Return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A legacy locale lacks letters such as δ.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        options = _parser().parse_args(arguments)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    console = Console()
+    try:
+        with on_interruption(_quit):
+            _stack.require_dolfinx()
+            with console.showing_warnings():
+                return options.run(options, console)
+    except PdelandError as error:
+        console.complain(f"error: {error}")
+        return BAD_INPUT

@@ -1,0 +1,38 @@
+"""Validate a problem and test its derivatives, without solving it."""
+
+import argparse
+
+from pdeland.cli.console import DONE, Console, add_problem_arguments, settings_of
+from pdeland.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+
+
+def run(options: argparse.Namespace, console: Console) -> int:
+    from pdeland.io.problem.problem import Problem
+    from pdeland.operators.checks import check_derivative
+
+    settings = settings_of(options)
+    problem = Problem(settings)
+    # A run of no iterations checks the method's constants, and that the PDE can be solved.
+    start, derivatives = problem.solve(max_iterations=0), check_derivative(problem.operator)
+    mesh, operator, noise = problem.site.domain.describe(), problem.operator, problem.noise
+    level = "so the stop is heuristic" if noise.level is None else f"δ = {noise.level:.4g}"
+    target = f", and the target is {start.threshold:.4g}" if start.threshold else ""
+    console.say(
+        f"Model     {settings.kind.equation}\n"
+        f"Mesh      {mesh['cells']:,} {mesh['cell_type']} cells\n"
+        f"Unknown   {operator.domain.dimension:,} values\n"
+        f"Readings  {operator.codomain.dimension:,} in {len(settings.experiments)} experiment(s)\n"
+        f"Noise     {noise.origin}, {level}\n"
+        f"Start     the residual is {start.residual_norm:.4g}{target}\n{derivatives}"
+    )
+    if not derivatives:
+        raise InputError(
+            "The derivatives are not accurate at the start. Look for a kink in the model (abs, "
+            "min, max, where), a nearly singular PDE, or loose tolerances in solver.petsc_options."
+        )
+    console.say("The problem is ready to solve.")
+    return DONE

@@ -1,0 +1,91 @@
+"""What the commands share: exit statuses, output from one rank, and the problem's arguments."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+if TYPE_CHECKING:
+    from pdeland.io.problem.settings import Settings
+
+DONE, BAD_INPUT, UNFINISHED = 0, 2, 3
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+
+def is_speaker() -> bool:
+    """Tell whether this is rank 0, without starting MPI."""
+    if world := getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None):
+        return world.rank == 0
+    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+class Console:
+    """Prints from rank 0.
+
+    Attributes:
+        warnings: The text of each warning so far.
+    """
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+
+    def _print(self, text: str, stream: TextIO) -> None:
+        if is_speaker():
+            with suppress(BrokenPipeError):
+                print(text, file=stream, flush=True)
+
+    def say(self, text: str) -> None:
+        self._print(text, sys.stdout)
+
+    def complain(self, text: str) -> None:
+        self._print(text, sys.stderr)
+
+    @contextmanager
+    def showing_warnings(self) -> Iterator[None]:
+        """Show each warning once, in one line, and keep it for the report."""
+
+        def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+            if category is UserWarning and str(message) not in self.warnings:
+                self.warnings.append(str(message))
+                self.complain(f"warning: {message}")
+
+        with warnings.catch_warnings(action="always", category=UserWarning):
+            warnings.showwarning = show
+            yield
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem", type=Path, help="the problem file, or a folder with problem.toml"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="KEY=VALUE",
+        help="override a key, as in method.penalty=tv; an empty value removes it",
+    )
+
+
+def add_override(parser: argparse.ArgumentParser, flag: str, key: str, meaning: str) -> None:
+    """Add a flag that is short for `--set key=VALUE`."""
+    parser.add_argument(
+        flag,
+        action="append",
+        dest="overrides",
+        type=lambda value: f"{key}={value}",
+        metavar="VALUE",
+        help=f"{meaning} ({key})",
+    )
+
+
+def settings_of(options: argparse.Namespace) -> "Settings":
+    from pdeland.io.problem.settings import read_settings
+
+    path = options.problem / "problem.toml" if os.path.isdir(options.problem) else options.problem
+    return read_settings(path, options.overrides)

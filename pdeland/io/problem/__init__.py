@@ -1,0 +1,1 @@
+"""The problem file: its keys, and the operator, data and method that it describes."""

@@ -1,0 +1,1 @@
+"""What `pdeland solve` writes: tables, fields, a summary and a report."""
