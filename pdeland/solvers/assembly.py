@@ -6,7 +6,7 @@ Results are this rank's *share*: ghost rows are not yet added to their owners'.
 from collections.abc import Sequence
 
 from pdeland._jit import Compiler
-from pdeland.solvers.inputs import Values, Watch, installed
+from pdeland.solvers.inputs import Cache, Values, installed
 from pdeland.solvers.terms import inputs_of
 from pdeland.spaces.base import Array
 from pdeland.spaces.layout import Layout, unroll
@@ -19,25 +19,25 @@ from petsc4py import PETSc
 
 # DOLFINx assembles into its own matrices only with square blocks, up to this size.
 _LARGEST_BLOCK = 9
+_CHUNK = 16_384  # Entries at a time, so that the temporaries stay in cache.
 
 
 class VectorForm:
     """A linear form, which may be empty."""
 
-    def __init__(self, form: ufl.Form, size: int, compiler: Compiler) -> None:
-        self.empty = form.empty()
-        self._compiled = None if self.empty else compiler(form)
-        self._watch = Watch(inputs_of(form))
-        self._result = np.zeros(0 if self.empty else size)
+    def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
+        self._compiled = None if form.empty() else compiler(form)
+        self._cache: Cache[Array] = Cache(inputs_of(form))
 
     def add_to(self, total: Array, values: Values) -> None:
-        if self.empty:
-            return
-        if self._watch.changed(values):
-            self._result[:] = 0
-            with installed(self._watch.sources, values):
-                fem.assemble_vector(self._result, self._compiled)
-        total += self._result
+        def assemble() -> Array:
+            share = np.zeros_like(total)
+            with installed(self._cache.sources, values):
+                fem.assemble_vector(share, self._compiled)
+            return share
+
+        if self._compiled is not None:
+            total += self._cache(values, assemble)
 
 
 class Pattern:
@@ -49,7 +49,7 @@ class Pattern:
             fem.build_sparsity_pattern(sparsity, form)
         sparsity.finalize()
         self._scratch = la.matrix_csr(sparsity)
-        self.rows, self.columns = rows, columns
+        self.rows, self.columns, self._is_shared = rows, columns, len(forms) > 1
         blocks = rows.block_size, columns.block_size
         indices, indptr = self._scratch.indices, self._scratch.indptr
         # Finalising adds columns that only other ranks' cells reach; our share there is zero.
@@ -72,7 +72,9 @@ class Pattern:
         self._scratch.data[:] = 0
         fem.assemble_matrix(self._scratch, form)
         data = self._scratch.data
-        return data.copy() if self._order is None else data[self._order]
+        if self._order is not None:
+            return data[self._order]
+        return data.copy() if self._is_shared else data
 
     def _assemble_by_petsc(self, form: fem.Form) -> Array:
         layouts, alone = (self.rows, self.columns), PETSc.COMM_SELF
@@ -101,6 +103,20 @@ class Pattern:
         shape = self.rows.local_size, self.columns.local_size
         return sp.csr_array((entries, self.indices, self.indptr), shape=shape, copy=False)
 
+    def twins(self) -> list[tuple[Array, Array]]:
+        """Return the entries below the diagonal and their mirror images, in chunks."""
+        numbers = np.arange(1, self.size + 1, dtype=np.int32)
+        rows = self.by_row(np.arange(self.rows.local_size, dtype=np.int32))
+        lower = np.flatnonzero(self.indices < rows).astype(np.int32)
+        if not len(lower):
+            return []
+        upper = self.matrix(numbers)[self.indices[lower], rows[lower]] - 1
+        # An entry without a mirror image comes from another rank's cells.
+        lower, upper = lower[upper >= 0], upper[upper >= 0]
+        return [
+            (lower[i : i + _CHUNK], upper[i : i + _CHUNK]) for i in range(0, len(lower), _CHUNK)
+        ]
+
     def by_row(self, values: Array) -> Array:
         """Return, for each entry, the value of its row."""
         return np.repeat(values, self._row_lengths)
@@ -108,7 +124,9 @@ class Pattern:
     def outer(self, left: Array, right: Array) -> Array:
         """Return the entries of left · rightᵀ."""
         product = self.by_row(left)
-        product *= right.take(self.indices, mode="wrap")  # The mode that checks least.
+        for start in range(0, self.size, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            product[part] *= right.take(self.indices[part], mode="wrap")  # "wrap" checks least.
         return product
 
 
@@ -122,11 +140,11 @@ class MatrixForm:
 
     def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
         self.compiled = compiler(form)
-        self._watch = Watch(inputs_of(form))
-        self._entries = np.zeros(0)
+        self._cache: Cache[Array] = Cache(inputs_of(form))
 
     def entries(self, pattern: Pattern, values: Values) -> Array:
-        if self._watch.changed(values):
-            with installed(self._watch.sources, values):
-                self._entries = pattern.assemble(self.compiled)
-        return self._entries
+        def assemble() -> Array:
+            with installed(self._cache.sources, values):
+                return pattern.assemble(self.compiled)
+
+        return self._cache(values, assemble)

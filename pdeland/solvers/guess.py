@@ -20,7 +20,8 @@ class Recycler:
     def __init__(self, *, transpose: bool = False) -> None:
         self._transpose = transpose
         self._count = 0
-        self._solutions = self._loads = np.zeros((0, 0))
+        self._solutions = self._tests = np.zeros((0, 0))
+        self._symmetric = True
         self._gram = np.zeros((_MEMORY, _MEMORY))
 
     def correct(
@@ -47,14 +48,13 @@ class Recycler:
         self._remember(solver, step, residual)
         return result
 
-    def _tests(self, solver: LinearSolver) -> Array:
-        return (self._solutions if solver.symmetric else self._loads)[: self._count]
-
     def _guess(self, solver: LinearSolver, residual: Array) -> Array:
+        if solver.symmetric != self._symmetric:
+            self._symmetric, self._count = solver.symmetric, 0
         used = min(self._count, _MEMORY)
         if used == 0:
             return np.zeros_like(residual)
-        moments = self._tests(solver) @ residual
+        moments = self._tests[:used] @ residual
         solver.state.comm.Allreduce(MPI.IN_PLACE, moments)
         gram = self._gram[:used, :used]
         scale = np.sqrt(np.abs(gram.diagonal())) + 1e-300
@@ -64,12 +64,13 @@ class Recycler:
 
     def _remember(self, solver: LinearSolver, solution: Array, load: Array) -> None:
         if self._count == 0:
-            self._solutions, self._loads = np.zeros((2, _MEMORY, len(load)))
+            self._solutions = np.zeros((_MEMORY, len(solution)))
+            # The guess is best in energy if the matrix is symmetric, and else in residual.
+            self._tests = self._solutions if self._symmetric else np.zeros_like(self._solutions)
         slot = self._count % _MEMORY
-        # The load that this inexact solution truly answers.
-        load = solver.multiply(solution, transpose=self._transpose)
-        self._solutions[slot], self._loads[slot] = solution, load
+        self._tests[slot] = load
+        self._solutions[slot] = solution
         self._count += 1
-        products = self._tests(solver) @ load
+        products = self._tests[: self._count] @ load
         solver.state.comm.Allreduce(MPI.IN_PLACE, products)
         self._gram[slot, : len(products)] = self._gram[: len(products), slot] = products

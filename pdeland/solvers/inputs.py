@@ -1,12 +1,14 @@
 """Snapshots of the Functions and Constants in a form, so that no cached result goes stale."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from pdeland.spaces.base import Array
+from pdeland.spaces.collective import on_any_rank
 
 import numpy as np
+from mpi4py import MPI
 
 # The local array of each Function and Constant. The arrays are never written to.
 type Values = Mapping[Any, Array]
@@ -40,19 +42,24 @@ def installed(sources: Iterable[Any], values: Values) -> Iterator[None]:
             live[...] = original
 
 
-class Watch:
-    """Tells whether some inputs differ, on this rank, from when it was last asked."""
+class Cache[T]:
+    """A result that is computed again only when one of its inputs has changed.
 
-    def __init__(self, sources: Iterable[Any]) -> None:
-        self.sources = list(sources)
-        self._seen: list[Array] | None = None
+    Args:
+        sources: The Functions and Constants that it depends on.
+        comm: If computing is collective, the ranks that must decide together.
+    """
 
-    def changed(self, values: Values) -> bool:
-        before, self._seen = self._seen, [values[source] for source in self.sources]
-        return before is None or not all(
-            a is b or np.array_equal(a, b) for a, b in zip(before, self._seen, strict=True)
+    def __init__(self, sources: Iterable[Any], comm: MPI.Comm = MPI.COMM_SELF) -> None:
+        self.sources, self._comm = list(sources), comm
+        self._entry: tuple[list[Array], T] | None = None
+
+    def __call__(self, values: Values, compute: Callable[[], T]) -> T:
+        now = [values[source] for source in self.sources]
+        changed = self._entry is None or not all(
+            a is b or np.array_equal(a, b) for a, b in zip(self._entry[0], now, strict=True)
         )
-
-    def forget(self) -> None:
-        """Report a change next time, because the work that the last one called for failed."""
-        self._seen = None
+        if on_any_rank(self._comm, changed) or self._entry is None:
+            self._entry = None  # This frees the old result, and leaves none if computing fails.
+            self._entry = now, compute()
+        return self._entry[1]

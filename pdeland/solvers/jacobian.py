@@ -5,13 +5,12 @@ from typing import Any
 
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly import MatrixForm, Pattern
-from pdeland.solvers.inputs import Values, Watch
+from pdeland.solvers.inputs import Cache, Values
 from pdeland.solvers.linear import LinearSolver
 from pdeland.solvers.state import State
 from pdeland.solvers.tensor import ParameterTensor, fits_tensor
 from pdeland.solvers.terms import degree_in, inputs_of, is_symmetric, partition
 from pdeland.spaces.base import Array
-from pdeland.spaces.collective import on_any_rank
 
 import numpy as np
 import ufl
@@ -76,26 +75,22 @@ class Block:
             self.tensor = ParameterTensor(terms.affine, parameter, self.pattern, compiler)
         self._parameter = parameter
         self._zero = {parameter: np.zeros_like(parameter.x.array)}
-        self._watch = Watch(inputs_of(terms.steady, terms.general))
-        self._linear = np.zeros(0)
+        self._cache: Cache[Array] = Cache(inputs_of(terms.steady, terms.general), state.comm)
 
     def linear_entries(self, values: Values) -> Array:
         """The entries of the terms that are free of the state. Collective."""
-        if self.tensor:
-            self.tensor.refresh(values)
-        if self._watch.changed(values):
+
+        def combine() -> Array:
             pattern = self.pattern
-            total = (
-                self.tensor.entries(values[self._parameter])
-                if self.tensor
-                else np.zeros(pattern.size)
-            )
+            x = values[self._parameter]
+            total = self.tensor.entries(values, x) if self.tensor else np.zeros(pattern.size)
             if self._steady:
                 total += self._steady.entries(pattern, {**values, **self._zero})
             if self._general:
                 total += self._general.entries(pattern, values)
-            self._linear = total
-        return self._linear
+            return total
+
+        return self._cache(values, combine)
 
     def entries(self, values: Values) -> Array:
         linear = self.linear_entries(values)
@@ -120,20 +115,15 @@ class Jacobian:
         self._symmetric = all(
             i == j and is_symmetric(form) for (i, j), t in terms.items() for form in t.forms
         )
-        self._watch = Watch(inputs_of(*(form for t in terms.values() for form in t.forms)))
+        sources = inputs_of(*(form for t in terms.values() for form in t.forms))
+        self._cache: Cache[LinearSolver] = Cache(sources, state.comm)
         self._options, self._solves_per_matrix = petsc_options, solves_per_matrix
         self._solver: LinearSolver | None = None
         self._fixed_diagonal = np.zeros(len(state.fixed))
 
     def solver(self, values: Values) -> LinearSolver:
         """Return the solver, with the matrix brought up to these values."""
-        if on_any_rank(self._state.comm, self._watch.changed(values)) or self._solver is None:
-            try:
-                return self._update(values)
-            except BaseException:
-                self._watch.forget()
-                raise
-        return self._solver
+        return self._cache(values, lambda: self._update(values))
 
     def _update(self, values: Values) -> LinearSolver:
         entries = [block.entries(values) for block in self.blocks.values()]

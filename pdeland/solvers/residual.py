@@ -193,12 +193,10 @@ class Residual:
     def _vectors(self) -> list[tuple[VectorForm, VectorForm]]:
         return [
             (
-                VectorForm(terms.at_zero(load, self.sources), layout.local_size, self._compiler),
-                VectorForm(other, layout.local_size, self._compiler),
+                VectorForm(terms.at_zero(load, self.sources), self._compiler),
+                VectorForm(other, self._compiler),
             )
-            for load, other, layout in zip(
-                self._loads, self._others, self.state.layouts, strict=True
-            )
+            for load, other in zip(self._loads, self._others, strict=True)
         ]
 
     def _load_matrices_of(self, source: int) -> dict[int, _LoadMatrix]:
@@ -220,42 +218,29 @@ class Residual:
         self, source: int, transposed: bool
     ) -> tuple[list[fem.Function], list[VectorForm]]:
         """The forms of the general terms' derivative, and the Functions that they act on."""
-        key = source, transposed
-        if key not in self._sensitivities:
-            function, spaces = (
-                self.sources[source],
-                [f.function_space for f in self.state.functions],
-            )
-            if not terms.contains(self._general, [function]):
-                self._sensitivities[key] = [], []
-            elif transposed:
-                slots = [fem.Function(space) for space in spaces]
-                tests = (ufl.TestFunction(space) for space in spaces)
-                parts = [
-                    terms.substituted(g, {v: p})
-                    for g, v, p in zip(self._general, tests, slots, strict=True)
-                ]
-                form = terms.differentiated(
-                    sum(parts[1:], parts[0]), function, ufl.TestFunction(function.function_space)
-                )
-                self._sensitivities[key] = (
-                    slots,
-                    [VectorForm(form, len(function.x.array), self._compiler)],
-                )
-            else:
-                slot = fem.Function(function.function_space)
-                self._sensitivities[key] = (
-                    [slot],
-                    [
-                        VectorForm(
-                            terms.differentiated(g, function, slot),
-                            layout.local_size,
-                            self._compiler,
-                        )
-                        for g, layout in zip(self._general, self.state.layouts, strict=True)
-                    ],
-                )
-        return self._sensitivities[key]
+        if (source, transposed) not in self._sensitivities:
+            slots, forms = self._differentiate_general(self.sources[source], transposed)
+            compiled = [VectorForm(form, self._compiler) for form in forms]
+            self._sensitivities[source, transposed] = slots, compiled
+        return self._sensitivities[source, transposed]
+
+    def _differentiate_general(
+        self, function: fem.Function, transposed: bool
+    ) -> tuple[list[fem.Function], list[ufl.Form]]:
+        if not terms.contains(self._general, [function]):
+            return [], []
+        if not transposed:
+            direction = fem.Function(function.function_space)
+            return [direction], [
+                terms.differentiated(row, function, direction) for row in self._general
+            ]
+        multipliers = [fem.Function(f.function_space) for f in self.state.functions]
+        parts = [
+            terms.substituted(row, {ufl.TestFunction(p.function_space): p})
+            for row, p in zip(self._general, multipliers, strict=True)
+        ]
+        test = ufl.TestFunction(function.function_space)
+        return multipliers, [terms.differentiated(sum(parts[1:], parts[0]), function, test)]
 
     def __call__(self, values: Values) -> Array:
         """Return the owned entries of R, zero where the state is fixed."""
@@ -278,7 +263,7 @@ class Residual:
             shares[i] += matrix(values) @ direction
         for (i, j), block in self.jacobian.blocks.items():
             if block.tensor and source == 0:
-                matrix = block.pattern.matrix(block.tensor.entries(direction))
+                matrix = block.pattern.matrix(block.tensor.entries(values, direction))
                 shares[i] += matrix @ values[self.state.functions[j]]
         slots, forms = self._sensitivity(source, transposed=False)
         for share, form in zip(shares, forms, strict=False):
@@ -293,7 +278,7 @@ class Residual:
             share += matrix(values).T @ blocks[i]
         for (i, j), block in self.jacobian.blocks.items():
             if block.tensor and source == 0:
-                share += block.tensor.gradient(blocks[i], values[self.state.functions[j]])
+                share += block.tensor.gradient(values, blocks[i], values[self.state.functions[j]])
         slots, forms = self._sensitivity(source, transposed=True)
         for form in forms:
             form.add_to(share, {**values, **dict(zip(slots, blocks, strict=True))})

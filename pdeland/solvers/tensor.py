@@ -2,10 +2,9 @@
 
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly import Pattern, cell_entries
-from pdeland.solvers.inputs import Values, Watch, installed
-from pdeland.solvers.terms import differentiated, inputs_of, substituted
+from pdeland.solvers.inputs import Cache, Values, installed
+from pdeland.solvers.terms import differentiated, inputs_of, is_symmetric, substituted
 from pdeland.spaces.base import Array
-from pdeland.spaces.collective import on_any_rank
 
 import basix
 import basix.ufl
@@ -16,6 +15,9 @@ from dolfinx import fem
 
 # Element-tensor entries on one rank. T takes up to 12 bytes for each; past this, reassemble.
 _MOST_ENTRIES = 80_000_000
+# For a symmetric matrix with more entries than this, T holds the upper triangle alone. That saves
+# two fifths of its memory, and costs a little time.
+_LARGEST_WHOLE = 4_000_000
 
 
 def _is_lagrange(space: fem.FunctionSpace) -> bool:
@@ -67,27 +69,39 @@ class ParameterTensor:
     ) -> None:
         self._form, self._parameter = form, parameter
         self._pattern, self._compiler = pattern, compiler
-        self._watch = Watch(i for i in inputs_of(form) if i is not parameter)
-        self._rows = sp.csr_array((0, 0))
+        self._is_half = (
+            pattern.size > _LARGEST_WHOLE and pattern.rows is pattern.columns and is_symmetric(form)
+        )
+        self._twins = pattern.twins() if self._is_half else []
+        others = [i for i in inputs_of(form) if i is not parameter]
+        self._cache: Cache[sp.csr_array] = Cache(others, pattern.rows.comm)
 
-    def refresh(self, values: Values) -> None:
-        """Build the tensor, or rebuild it if another coefficient has changed. Collective."""
-        if on_any_rank(self._pattern.rows.comm, self._watch.changed(values)):
-            try:
-                with installed(self._watch.sources, values):
-                    self._build()
-            except BaseException:
-                self._watch.forget()
-                raise
+    def _rows(self, values: Values) -> sp.csr_array:
+        """Return Tᵀ, with a row for each local entry of x."""
 
-    def entries(self, x: Array) -> Array:
-        return self._rows.T @ x
+        def build() -> sp.csr_array:
+            with installed(self._cache.sources, values):
+                return self._build()
 
-    def gradient(self, left: Array, right: Array) -> Array:
-        """Return this rank's share of the derivative in x of leftᵀ A(x) right."""
-        return self._rows @ self._pattern.outer(left, right)
+        return self._cache(values, build)
 
-    def _build(self) -> None:
+    def entries(self, values: Values, x: Array) -> Array:
+        """Return T x. Collective."""
+        return self._completed(self._rows(values).T @ x)
+
+    def gradient(self, values: Values, left: Array, right: Array) -> Array:
+        """Return this rank's share of the derivative in x of leftᵀ A(x) right. Collective."""
+        products = self._pattern.outer(left, right)
+        for lower, upper in self._twins:
+            products[upper] += products.take(lower, mode="wrap")
+        return self._rows(values) @ products
+
+    def _completed(self, entries: Array) -> Array:
+        for lower, upper in self._twins:
+            entries[lower] = entries.take(upper, mode="wrap")
+        return entries
+
+    def _build(self) -> sp.csr_array:
         # In broken spaces, one vector assembly gives a slice of every cell's element tensor.
         test, trial = self._form.arguments()
         spaces = [
@@ -108,23 +122,24 @@ class ParameterTensor:
         rows, columns, parameters = (cell_entries(space) for space in spaces)
         slots = self._pattern.matrix(np.arange(self._pattern.size, dtype=np.int32))
         shape = len(self._parameter.x.array), self._pattern.size
-        self._rows = sp.csr_array(shape)
+        tensor = sp.csr_array(shape)
         share = np.empty(rows.size)
         for j, state_entries in enumerate(cell_entries(trial_space).T):
             state.x.array[:] = 0
             state.x.array[state_entries] = 1
-            targets = (
-                slots[rows.ravel(), np.repeat(columns[:, j], rows.shape[1])] if rows.size else None
+            wanted = rows <= (columns[:, [j]] if self._is_half else np.inf)
+            cells, entries = (
+                np.nonzero(wanted)[0].astype(np.int32),
+                cell_entries(test_space)[wanted],
             )
+            targets = slots[rows[wanted], columns[cells, j]] if len(cells) else cells
             for k, direction_entries in enumerate(cell_entries(parameter_space).T):
                 direction.x.array[:] = 0
                 direction.x.array[direction_entries] = 1
                 share[:] = 0
                 fem.assemble_vector(share, slices)
-                if targets is not None:
-                    where = np.repeat(parameters[:, k], rows.shape[1]), targets
-                    # The sum drops the zeros of cells that the form does not reach.
-                    self._rows += sp.csr_array(
-                        (share[cell_entries(test_space).ravel()], where), shape=shape
-                    )
-        self._rows = self._rows.copy()  # A sum keeps the room that it did not need.
+                # The sum drops the zeros of cells that the form does not reach.
+                tensor += sp.csr_array(
+                    (share[entries], (parameters[cells, k], targets)), shape=shape
+                )
+        return tensor.copy()  # A sum keeps the room that it did not need.
