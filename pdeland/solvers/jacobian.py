@@ -1,10 +1,12 @@
 """The derivative of a residual in the state: its entries, its PETSc matrix and its solver."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Any
 
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly import MatrixForm, Pattern
+from pdeland.solvers.global_matrix import BorrowedMatrix, SummedMatrix, global_matrix
 from pdeland.solvers.inputs import Cache, Values
 from pdeland.solvers.linear import LinearSolver
 from pdeland.solvers.state import State
@@ -15,7 +17,6 @@ from pdeland.spaces.base import Array
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 
 class BlockTerms:
@@ -119,38 +120,25 @@ class Jacobian:
         self._cache: Cache[LinearSolver] = Cache(sources, state.comm)
         self._options, self._solves_per_matrix = petsc_options, solves_per_matrix
         self._solver: LinearSolver | None = None
-        self._fixed_diagonal = np.zeros(len(state.fixed))
+        self._fixed_diagonal = 1.0
 
     def solver(self, values: Values) -> LinearSolver:
         """Return the solver, with the matrix brought up to these values."""
         return self._cache(values, lambda: self._update(values))
 
+    @cached_property
+    def _matrix(self) -> SummedMatrix | BorrowedMatrix:
+        return global_matrix({at: block.pattern for at, block in self.blocks.items()}, self._state)
+
     def _update(self, values: Values) -> LinearSolver:
         entries = [block.entries(values) for block in self.blocks.values()]
         if self._solver is None:
             self._solver = LinearSolver(
-                self._create_matrix(), self._state, self._options, self._solves_per_matrix
+                self._matrix.matrix, self._state, self._options, self._solves_per_matrix
             )
             # A diagonal of the matrix's own size keeps the solvers free of units.
-            largest = max(np.abs(e).max(initial=0) for e in entries)
-            scale = max(self._state.comm.allgather(largest))
-            self._fixed_diagonal[:] = scale if 0 < scale < np.inf else 1
-        self._solver.matrix.setValuesCOO(np.concatenate([*entries, self._fixed_diagonal]))
+            scale = max(self._state.comm.allgather(max(np.abs(e).max(initial=0) for e in entries)))
+            self._fixed_diagonal = scale if 0 < scale < np.inf else 1.0
+        self._matrix.fill(entries, self._fixed_diagonal)
         self._solver.matrix_changed(known_symmetric=self._symmetric)
         return self._solver
-
-    def _create_matrix(self) -> PETSc.Mat:
-        state = self._state
-        numbers, local = state.global_numbers()
-        local = [block.astype(PETSc.IntType) for block in local]
-        fixed = numbers[state.fixed].astype(PETSc.IntType)
-        rows = [block.pattern.by_row(local[i]) for (i, _), block in self.blocks.items()]
-        columns = [local[j][block.pattern.indices] for (_, j), block in self.blocks.items()]
-        matrix = PETSc.Mat().create(state.comm)
-        block_size = state.layouts[0].block_size if len(state.layouts) == 1 else 1
-        matrix.setSizes([(state.size, state.global_size)] * 2, block_size)
-        matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setPreallocationCOO(
-            np.concatenate([*rows, fixed]), np.concatenate([*columns, fixed])
-        )
-        return matrix
