@@ -6,14 +6,15 @@ The complete electrode model has a potential u in the body and a voltage Uₗ on
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from pdeland.errors import InputError, require_count
-from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
+from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, finite_array
 from pdeland.operators.observations import RealObservation
 from pdeland.operators.pde import PDEOperator
 from pdeland.operators.system import System
+from pdeland.solvers.inputs import Values
 from pdeland.spaces.arrays import ArraySpace, real_array
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -79,6 +80,14 @@ class _Body(PDEOperator):
         super().__init__(form, state, sigma, observation=RealObservation(spaces[1]), **options)
         self.residual.solves_per_matrix = max(2 * count, 12)
 
+    def _driven(self, inputs: Values, currents: Array) -> Array:
+        return self.residual.jacobian.solver(inputs).solve(self._observe_transposed(currents))
+
+    def potential(self, x: Array, currents: Array) -> fem.Function:
+        """Return u, against the mean of the electrodes' voltages."""
+        state = self._driven(self._inputs(x), currents)
+        return self._as_functions(state - self._observe(state).mean())[0]
+
     def respond(self, x: Array, currents: Array) -> Tangent:
         """Linearize the electrodes' voltages, one row for each row of currents."""
         self._require_unmoved_mesh()
@@ -89,10 +98,7 @@ class _Body(PDEOperator):
             )
         inputs, residual = self._inputs(x), self.residual
 
-        def driven_by(pattern: Array) -> Array:
-            return residual.jacobian.solver(inputs).solve(self._observe_transposed(pattern))
-
-        states = np.array([driven_by(pattern) for pattern in currents])
+        states = np.array([self._driven(inputs, pattern) for pattern in currents])
 
         def derivative(h: Array) -> Array:
             solver, direction = residual.jacobian.solver(inputs), self.domain.layout.with_ghosts(h)
@@ -106,7 +112,9 @@ class _Body(PDEOperator):
             mixtures, patterns = _factors(w)
             share = np.zeros(self.domain.layout.local_size)
             for u, pattern in zip(mixtures.T @ states, patterns, strict=True):
-                share -= residual.transpose(inputs | self._state.values(u), 0, driven_by(pattern))
+                share -= residual.transpose(
+                    inputs | self._state.values(u), 0, self._driven(inputs, pattern)
+                )
             return self._riesz(share)
 
         return Tangent(np.array([self._observe(u) for u in states]), derivative, adjoint)
@@ -165,6 +173,7 @@ class Tomography(ArrayOperator):
         contact_impedance: z > 0, for all electrodes or for each.
         weights: Of the data's shape, as in `ArraySpace`. 0 ignores a reading, which may be NaN.
         degree: The potential's polynomial degree.
+        petsc_options: Options that replace the direct solver.
         jit_options: Passed to `dolfinx.fem.form`.
 
     Attributes:
@@ -183,6 +192,7 @@ class Tomography(ArrayOperator):
         contact_impedance: npt.ArrayLike,
         weights: npt.ArrayLike | None = None,
         degree: int = 1,
+        petsc_options: Mapping[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
         _require_electrodes(conductivity, electrodes)
@@ -195,7 +205,9 @@ class Tomography(ArrayOperator):
             )
         self._set_patterns(injections, measurements, weights)
         degree = require_count("degree", degree)
-        self._body = _Body(conductivity, electrodes, degree, jit_options=jit_options)
+        self._body = _Body(
+            conductivity, electrodes, degree, petsc_options=petsc_options, jit_options=jit_options
+        )
         self.domain, self.contact_impedance = self._body.domain, self._body.contact_impedance
         self.contact_impedance.value[:] = z
 
@@ -235,6 +247,11 @@ class Tomography(ArrayOperator):
                 for currents, row in zip(self.injections, weights, strict=True)
             ]
         )
+
+    def potentials(self, x: Any) -> Iterator[fem.Function]:
+        """Yield the potential in the body under each injection, for the conductivity x."""
+        sigma = finite_array(self.domain, x, "x")
+        return (self._body.potential(sigma, currents) for currents in self.injections)
 
     def start(self) -> Array:
         return self._body.start()
