@@ -43,6 +43,7 @@ class Iterate:
         residual_norm: ‖F(x) − yᵟ‖. A stochastic run estimates it from the latest samples.
         batch_residual_norm: The residual's norm over the equations of this step.
         batch_noise_level: Their share of δ. If δ is unknown, a level just below the residual.
+        solves: How often an equation or its adjoint has been applied so far.
         setting: The constants of the run.
     """
 
@@ -52,6 +53,7 @@ class Iterate:
     residual_norm: float
     batch_residual_norm: float
     batch_noise_level: float
+    solves: int
     setting: Setting
     _gradient: Callable[[], Array] = field(repr=False)
 
@@ -78,7 +80,9 @@ class Iterate:
 
     @property
     def is_fitted(self) -> bool:
-        """Whether this step's equations are already met to τ times their noise."""
+        """Whether this step's equations are met as well as their noise allows."""
+        if self.setting.by_discrepancy:  # The stop, which sees all equations, applies τ.
+            return self.margin <= 0
         return self.batch_residual_norm <= self.setting.tau * self.batch_noise_level
 
     def bregman(self, truth: Any) -> float:

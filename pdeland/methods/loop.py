@@ -25,9 +25,7 @@ import numpy as np
 _MOST_RETREATS = 12
 # With δ unknown, the steps aim at a noise level this far below the best residual over τ.
 _AIM_BELOW = 1.1
-# A stochastic run estimates its residual from this many samples, and measures it whole
-# after this many passes over the equations.
-_SAMPLES_IN_ESTIMATE = 8
+# A stochastic run measures its whole residual after this many passes over the equations.
 _PASSES_BETWEEN_SURVEYS = 4
 _VERIFYING_ACCURACY = 1e-7
 
@@ -137,7 +135,7 @@ class Loop:
         self._whole: Evaluation | None = evaluation
         if self.sampling:
             self._samples.append(evaluation.norm**2 * misfit.count / len(batch))
-            del self._samples[: -math.ceil(min(_SAMPLES_IN_ESTIMATE, misfit.count) / len(batch))]
+            del self._samples[: -self._pass_length]
             self._whole = None
             if k % (self._pass_length * (1 if self.heuristic else _PASSES_BETWEEN_SURVEYS)) == 0:
                 self._whole = misfit.evaluate(
@@ -157,6 +155,7 @@ class Loop:
             residual,
             evaluation.norm,
             level * misfit.share(batch),
+            misfit.solves,
             self.setting,
             evaluation.gradient,
         )

@@ -20,7 +20,7 @@ import numpy as np
 _TIGHT_GAP = 1e-8
 _MOST_TIGHT_ITERATIONS = 100_000
 _MOST_LOOP_ITERATIONS = 1000
-_DEFAULT_TV_FACTOR = 0.5
+_DEFAULT_TV_FACTOR = 0.25
 _DEFAULT_LENGTH_FACTOR = 0.1
 
 
@@ -126,7 +126,7 @@ class TotalVariation(_GradientPenalty):
 
     Args:
         beta: β, in the unknown's units times a length. It should be above the features' height
-            times their radius. The default is half the domain's size times the largest
+            times their radius. The default is a quarter of the domain's size times the largest
             change that the first step asks for.
         lower: As in `Box`.
         upper: As in `Box`.
@@ -139,7 +139,7 @@ class TotalVariation(_GradientPenalty):
         *,
         lower: Any = None,
         upper: Any = None,
-        tolerance: float = 0.5,
+        tolerance: float = 0.8,
     ) -> None:
         super().__init__(beta, lower, upper, tolerance)
 
