@@ -95,7 +95,9 @@ class Study:
             callback=lambda iterate: errors.append(self._error(iterate.array)),
         ).history
         _, residuals, sizes, _ = np.transpose(history)
-        return errors[int(np.argmin(residuals[:-1] * np.sqrt(np.cumsum(sizes)[1:])))]
+        criterion = residuals[:-1] * np.sqrt(np.cumsum(sizes)[1:])
+        # The criterion starts near zero, so look for the deepest dip below an earlier value.
+        return errors[int(np.argmin(criterion / np.maximum.accumulate(criterion)))]
 
 
 def main() -> None:

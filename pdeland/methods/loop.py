@@ -53,7 +53,7 @@ class Loop:
         self.misfit, self.step, self.stops, self.sampling = misfit, step, stops, sampling
         self.setting, self.space = step.setting, step.setting.penalty.space
         self.heuristic = any(isinstance(stop, HoldOut) for stop in stops)
-        self.move, self.best = first, Best(first.x)
+        self.move, self.best = first, Best()
         self.history: list[Record] = []
         self._previous: Move | None = None
         self._books = _Bookkeeping()
@@ -185,7 +185,7 @@ class Loop:
         )
         patience = self.step.patience * self._pass_length
         if self.heuristic:
-            return Status.CONVERGED if self.best.has_stalled(k, patience, 0.0, gain=0.0) else None
+            return Status.CONVERGED if self.best.has_stalled(k, patience, 0.0) else None
         if setting.by_discrepancy and self.best.has_stalled(
             k, patience, setting.tau * (setting.noise_level or 0)
         ):
@@ -195,7 +195,7 @@ class Loop:
     def _result(self, status: Status, iterate: Iterate) -> Result:
         selected, x, setting = iterate.iteration, iterate.array, self.setting
         if status == Status.STALLED or self.heuristic:
-            selected, x = self.best.iteration, self.best.x
+            selected, x = self.best.choice()
         if self.heuristic:
             self.misfit.release_held_out()
         if status == Status.CONVERGED and not self.heuristic:
@@ -226,7 +226,7 @@ class Loop:
             "xi": self.move.xi,
             "x": self.move.x,
             "previous_xi": previous.xi,
-            "best_x": self.best.x,
+            "best": self.best.table(self.space.size),
         }
         return (
             {
@@ -241,7 +241,7 @@ class Loop:
         return {
             "history": self.history,
             "step_size": self.move.size,
-            "improvements": self.best.improvements,
+            "best": self.best.notes(),
             "samples": self._samples,
             "solves": self.misfit.solves,
             **vars(self._books),
@@ -251,14 +251,14 @@ class Loop:
         # Loading writes into the arrays, so none may be shared.
         xi, x, size = self.move
         self.move, self._previous = Move(xi.copy(), x.copy(), size), Move(xi.copy(), x, size)
-        self.best.x = x.copy()
-        notes = store.load(identity, self._arrays())
+        arrays = self._arrays()
+        notes = store.load(identity, arrays)
         if notes is None or not notes["history"]:
             self._previous = None
             return
         self.history = [Record(*record) for record in notes["history"]]
         self.move = self.move._replace(size=notes["step_size"])
-        self.best.improvements = [(k, score) for k, score in notes["improvements"]]
+        self.best.restore(arrays["best"].values, notes["best"])
         self._samples, self.misfit.solves = notes["samples"], notes["solves"]
         self._books = _Bookkeeping(**{name: notes[name] for name in vars(self._books)})
         self._began -= self.history[-1].seconds

@@ -37,7 +37,7 @@ class Result:
         noise_level: δ, or None if it was not given.
         threshold: τδ, if the run was to stop there.
         selected_iteration: The iterate that x is. It is the last one, unless the run stalled or
-            used the hold-out stop: then it is the best one.
+            used the hold-out stop: then it is the first within 10% of the lowest residual.
         heuristic: Whether the stop was one that no theorem supports.
         solves: How often an equation or its adjoint was applied.
         penalty: The penalty as it was used, with its default β filled in.
@@ -64,14 +64,16 @@ class Result:
         if self.status == Status.CONVERGED and self.heuristic:
             return (
                 f"Stopped {where}. The stop was heuristic: iterate {self.selected_iteration} "
-                "predicted the held-out readings best. Give the noise level if you know it."
+                "was the first to predict the held-out readings nearly as well as any. "
+                "Give the noise level if you know it."
             )
         return {
             Status.CONVERGED: f"Converged {where}.",
             Status.STALLED: (
                 f"Stalled {where}: the model cannot fit the data that well. The noise level may be "
                 "too small, the bounds too tight, or the model or its units wrong. The result is "
-                f"the closest fit, iterate {self.selected_iteration}, and may have fitted noise."
+                f"iterate {self.selected_iteration}, the first near the closest fit, and may have "
+                "fitted noise."
             ),
             Status.MAX_ITERATIONS: (
                 f"Reached the iteration limit {where}. "

@@ -43,9 +43,10 @@ class APriori:
 
 @dataclass(frozen=True)
 class HoldOut:
-    """A heuristic stop that needs no δ: return the iterate that best predicts unused readings.
+    """A heuristic stop that needs no δ: judge iterates by readings that the fit leaves out.
 
-    It assumes that the readings' errors are independent.
+    The result is the first iterate that predicts them within 10% as well as the best one. The rule
+    assumes that the readings' errors are independent.
 
     Attributes:
         fraction: The share of the readings that is kept out of the fit.
