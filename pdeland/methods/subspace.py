@@ -15,6 +15,9 @@ import numpy as np
 _LONGEST_STRIDE = 1e3
 # A step is taken back if it leaves this many times the residual of the start.
 _WORST_GROWTH = 3.0
+# If η is too small far from the solution, a half-space from there can cut the solution off for
+# good. So a nonlinear run drops one when the residual has fallen by this factor since.
+_STALE_RESIDUAL = 5.0
 
 
 class SubspaceStep(AdaptiveStep):
@@ -52,7 +55,10 @@ class SubspaceStep(AdaptiveStep):
             return super().advance(iterate)
         penalty, x, known = self.setting.penalty, iterate.array, self._half_spaces
         depth = iterate.margin / iterate.gradient_norm
-        violations = known.add(iterate.gradient, iterate.gradient_norm, x, depth)
+        residual = iterate.residual_norm
+        if self.setting.eta > 0:
+            known.drop_above(_STALE_RESIDUAL * residual)
+        violations = known.add(iterate.gradient, iterate.gradient_norm, x, depth, residual)
         point = penalty.project(iterate.xi, x, known, violations)
         # This product is the squared length of the move, in the penalty's own geometry.
         if (

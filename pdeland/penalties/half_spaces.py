@@ -13,7 +13,7 @@ class HalfSpaces:
     def __init__(self, space: Space, capacity: int) -> None:
         self._space = space
         self._rows = np.zeros((capacity, space.size))
-        self._limits, self._norms = np.zeros((2, capacity))
+        self._limits, self._norms, self._residuals = np.zeros((3, capacity))
         self._gram = np.zeros((capacity, capacity))
         self._mask: Array | None = None
 
@@ -37,7 +37,18 @@ class HalfSpaces:
         self._norms[:] = 0
         self._mask = None
 
-    def add(self, normal: Array, norm: float, x: Array, depth: float) -> Array:
+    def drop_above(self, residual_norm: float) -> None:
+        """Drop the half-spaces of iterates whose residual was larger than this."""
+        for slot in np.flatnonzero(self._residuals[: len(self)] > residual_norm)[::-1]:
+            last = len(self) - 1
+            for values in (self._rows, self._limits, self._norms, self._residuals, self._gram):
+                values[slot] = values[last]
+            self._gram[:, slot] = self._gram[:, last]
+            self._norms[last] = 0
+
+    def add(
+        self, normal: Array, norm: float, x: Array, depth: float, residual_norm: float = 0.0
+    ) -> Array:
         """Add the half-space that x violates by `depth`, and return x's violation of each.
 
         When the set is full, the one that x meets by the widest margin makes room. That takes
@@ -52,6 +63,7 @@ class HalfSpaces:
             violations = np.append(violations, depth)
         row = np.divide(normal, norm, out=self._rows[slot])
         self._limits[slot], self._norms[slot] = space.dot(row, x) - depth, norm
+        self._residuals[slot] = residual_norm
         if self._mask is not None:
             products = space.dots(self.rows, row * self._mask)
             self._gram[slot, : len(self)] = self._gram[: len(self), slot] = products
@@ -74,4 +86,5 @@ class HalfSpaces:
             "rows": Saved(self._rows, self._space.positions, self._space.comm),
             "limits": Saved(self._limits, slots, MPI.COMM_SELF),
             "norms": Saved(self._norms, slots, MPI.COMM_SELF),
+            "residuals": Saved(self._residuals, slots, MPI.COMM_SELF),
         }

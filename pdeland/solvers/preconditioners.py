@@ -139,7 +139,8 @@ class Krylov:
         try:
             self._with_options(self.ksp.setFromOptions)
         except PETSc.Error as error:
-            raise InputError(f"PETSc does not accept petsc_options={chosen}: {error}") from None
+            cause = str(error).splitlines()[-1].partition("] ")[2] or error
+            raise InputError(f"PETSc does not accept petsc_options={chosen}: {cause}") from None
         self.is_direct = self.ksp.getType() == "preonly"
         self._test = None
         if self.ksp.getType() == "cg" and not chosen:
