@@ -109,7 +109,9 @@ def gather_patches(
         ):
             raise InputError(f'{plane} is not a plane through the mesh, such as ("z", 0.5).')
         axis = axes.index(name)
-        level = max(level, low[axis] + 1e-9 * (high[axis] - low[axis]))
+        # In a plane of faces, rounding would decide which cells are cut. So step off it, inwards.
+        extent = high[axis] - low[axis]
+        level += 1e-9 * extent * (1 if level < low[axis] + 0.7 * extent else -1)
         corners, values = _cut(corners, values, axis, level)
         axes = axes.replace(name, "")
     parts = mesh.comm.gather((corners, values), root=0)

@@ -14,9 +14,10 @@ from pdeland.spaces.collective import on_root
 import numpy as np
 from dolfinx import fem
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.tri import Triangulation
 
 PANEL_INCHES = (5.2, 3.8)
 
@@ -61,8 +62,9 @@ def draw_patches(axes: Axes, patches: Patches, **style: Any) -> Any:
         return axes.scatter([], [], c=[], **style)
     x, y = patches.corners.reshape(-1, 2).T
     triangles = np.arange(len(x)).reshape(-1, 3)
-    style = {"shading": "gouraud", "rasterized": True} | style
-    return axes.tripcolor(x, y, triangles, patches.values.ravel(), **style)
+    style.setdefault("rasterized", True)
+    mesh = Triangulation(x, y, triangles)
+    return axes.tripcolor(mesh, patches.values.ravel(), shading="gouraud", **style)
 
 
 def gather_views(function: fem.Function, through: Sequence[float] | None = None) -> Views:
@@ -103,6 +105,17 @@ def add_colour_bar(axes: Axes, artist: Any, label: str) -> None:
     height, width = max(1.0, 0.45 / shape), 0.04 * max(1.0, shape)
     place = axes.inset_axes((1 + width, (1 - height) / 2, width, height))
     axes.figure.colorbar(artist, cax=place).set_label(label, parse_math=False)
+    if isinstance(artist.norm, LogNorm):
+        _use_plain_numbers(place.yaxis)
+
+
+def _use_plain_numbers(axis: Any) -> None:
+    """Label a log axis without mathtext, which is slow to load."""
+    chooser = LogFormatter()
+    axis.set_major_formatter("{x:g}")
+    chooser.set_axis(axis)
+    chooser.set_locs()
+    axis.set_minor_formatter(lambda value, _: f"{value:g}" if chooser(value) else "")
 
 
 def draw_history(axes: Axes, result: Result) -> None:
@@ -111,6 +124,7 @@ def draw_history(axes: Axes, result: Result) -> None:
     axes.plot(norms, marker="." if len(norms) < 60 else "", label="residual")
     if min(norms) > 0:
         axes.set_yscale("log")
+        _use_plain_numbers(axes.yaxis)
     if result.threshold:
         axes.axhline(result.threshold, color="tab:red", linestyle="--", label="target τδ")
     if result.selected_iteration != result.iterations:

@@ -65,10 +65,10 @@ def _own_rows(site: Site, experiment: Experiment, file: str, table: Readings) ->
             remedy = f'None is "{experiment.name}": correct that experiment\'s name.'
         raise InputError(f"{path} has the experiments {', '.join(found[:20])}. {remedy}")
     unused = [name for name in found if name not in sharing]
-    if unused and experiment.name == sharing[0]:
+    if unused and experiment.name == sharing[-1]:
         message = f"{path}: no [[experiment]] uses the readings of {', '.join(unused[:20])}."
         warnings.warn(message, stacklevel=2)
-    return table.experiments == experiment.name
+    return np.asarray(table.experiments == experiment.name)
 
 
 def read_sensors(site: Site, experiment: Experiment, file: str, *, timed: bool) -> Measurements:

@@ -100,7 +100,7 @@ def _elsewhere(path: str) -> str:
 
 
 def _kind_name(tables: Table) -> str:
-    for table, wanted in ((tables, "model"), (tables.get("model"), "kind")):
+    for table, wanted in ((tables, "model"), (tables.get("model", {}), "kind")):
         if wanted not in schema.as_table(table, "model"):
             close = [name for name in table if schema.suggestion(name, [wanted])]
             hint = f' Is "{close[0]}" meant to be "{wanted}"?' if close else ""

@@ -81,9 +81,13 @@ class Site:
 
     def points(self, space: fem.FunctionSpace) -> Array:
         """Return the coordinates of a space's local entries."""
-        return self.once(
-            ("points", id(space)), lambda: space.tabulate_dof_coordinates()[:, : self.dimension]
-        )
+        return self.once(("points", id(space)), lambda: self._rounded_points(space))
+
+    def _rounded_points(self, space: fem.FunctionSpace) -> Array:
+        # The last digits depend on the partition, and would decide a condition such as x < 0.5.
+        largest = np.abs(self.domain.describe()["bounding_box"]).max()
+        digits = 13 - int(np.floor(np.log10(largest)))
+        return space.tabulate_dof_coordinates()[:, : self.dimension].round(digits) + 0.0
 
     def touched(self, space: fem.FunctionSpace, dimension: int, entities: Array) -> Array:
         """Tell which local entries lie on these cells or facets, or on those of another rank."""

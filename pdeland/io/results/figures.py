@@ -66,8 +66,8 @@ class Figures:
         return figure, panels[0]
 
     def _name_axes(self, axes: Axes, roles: Any) -> None:
-        for role, set_label in zip(roles, (axes.set_xlabel, axes.set_ylabel), strict=False):
-            set_label(self._label(role), parse_math=False)
+        for role, axis in zip(roles, (axes.xaxis, axes.yaxis), strict=False):
+            axis.set_label_text(self._label(role), parse_math=False)
 
     def unknown(self, name: str) -> Figure:
         """The "solution" or the "truth", in the same colours."""
@@ -88,19 +88,21 @@ class Figures:
         norm = LogNorm(*_SENSITIVITY_RANGE)
         figure, axes = self._field("sensitivity", "sensitivity / its mean", norm=norm, cmap="magma")
         if len(self._axes) == 1:
-            axes.set_yscale("log")
+            axes.set_ylim(bottom=0)
             axes.axhline(WEAK_SENSITIVITY, color="tab:red", linestyle="--")
         elif len(self._axes) == 2 and "x" in self._fit:
-            sensors = np.unique(np.column_stack([self._fit["x"], self._fit["y"]]), axis=0)
-            if len(sensors) <= _MOST_MARKED_SENSORS:
-                axes.scatter(*sensors.T, s=7, color="cyan", edgecolors="black", linewidths=0.3)
+            x, y = np.unique(np.column_stack([self._fit["x"], self._fit["y"]]), axis=0).T
+            if len(x) <= _MOST_MARKED_SENSORS:
+                axes.scatter(x, y, s=7, color="cyan", edgecolors="black", linewidths=0.3)
+                axes.legend(axes.collections[-1:], ["sensors"], loc=(0, 1.01), frameon=False)
         return figure
 
     def fit(self) -> Figure:
         def draw(axes: Axes) -> None:
             measured, predicted = self._fit["measured"], self._fit["predicted"]
             axes.plot(measured, predicted, ".", markersize=self._marker**0.5 + 1)
-            axes.axline((measured[0], measured[0]), slope=1, color="black", linewidth=0.7)
+            ends = [measured.min(), measured.max()]
+            axes.plot(ends, ends, color="black", linewidth=0.7)
             axes.set_xlabel(self._label("value", "measured"), parse_math=False)
             axes.set_ylabel(self._label("value", "predicted"), parse_math=False)
 
@@ -146,7 +148,8 @@ class Figures:
             order = np.argsort(np.abs(residual))  # The largest stay in sight.
             limit = max(_RESIDUAL_LIMIT, float(np.quantile(np.abs(residual), 0.98)))
             dots = axes.scatter(
-                *(fit[role][order] for role in roles),
+                fit[roles[0]][order],
+                fit[roles[1]][order],
                 c=residual[order],
                 s=self._marker * 1.5,
                 cmap="RdBu_r",

@@ -92,7 +92,7 @@ def _fit(figures: Figures, outcome: Outcome) -> list[str]:
         _figure(
             figures.residual_map(),
             "Map of residuals",
-            f"Measured less predicted. Noise has no pattern; patches of one sign do.{above}",
+            f"Measured less predicted. Patches of one sign are signal that the fit missed.{above}",
         ),
         _figure(figures.histogram(), "Histogram of residuals", "The curve is Gaussian noise."),
         _figure(figures.history(), "History", "The residual need not fall at every step."),

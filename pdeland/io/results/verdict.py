@@ -9,7 +9,8 @@ import numpy as np
 _FEWEST_TO_JUDGE = 20
 # A stop at τδ leaves up to about this share of the residual's variance to smooth signal.
 _EXPECTED_CORRELATION = 0.3
-_OUTLIER_DEVIATIONS = 5.0
+# The same stop leaves up to about 5 deviations at sharp features.
+_OUTLIER_DEVIATIONS = 6.0
 _MAD_TO_STD = 1.4826
 _MOST_JUDGED = 20_000
 
@@ -59,12 +60,12 @@ def concerns(outcome: Outcome, correlation: float | None) -> list[str]:
     spread = _MAD_TO_STD * np.median(np.abs(residual - np.median(residual)))
     limit = _OUTLIER_DEVIATIONS * max(spread, 1.0 if "std" in outcome.fit else 0.0)
     outliers = int(np.sum(np.abs(residual - np.median(residual)) > limit))
-    if count >= _FEWEST_TO_JUDGE and limit and outliers > count / 1e5:
+    if count >= _FEWEST_TO_JUDGE and limit and outliers:
         worst = np.argmax(np.abs(residual))
         labels = list(outcome.fit)[: list(outcome.fit).index("measured")]
         place = ", ".join(f"{label} = {_short(outcome.fit[label][worst])}" for label in labels)
         found.append(
-            f"The residuals do not look like noise: {outliers} of {count} are outliers, the worst "
+            f"The residuals do not look like noise: {outliers} of {count} stand far out, the worst "
             f"at {place}. Check those readings in fit.csv."
         )
     if result.status == Status.CONVERGED and result.selected_iteration == 0:

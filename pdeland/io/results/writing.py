@@ -26,7 +26,7 @@ from dolfinx.io import XDMFFile
 def _solution_columns(site: Site, solution: fem.Function) -> dict[str, Array]:
     """Gather the rows on rank 0, sorted by x, then y, then z."""
     layout = Layout.of(solution.function_space)
-    rows = np.column_stack([layout.coordinates, solution.x.array[: layout.owned_size]])
+    rows = np.column_stack([site.points(layout.space), solution.x.array])[: layout.owned_size]
     parts = site.comm.gather((layout.positions, rows), root=0)
     if parts is None:
         return {}

@@ -93,7 +93,7 @@ def _users_code(site: Site, path: Path) -> Iterator[None]:
     with shared_errors(site.comm):
         try:
             yield
-        except (Exception, SystemExit) as error:
+        except BaseException as error:  # Some of UFL's errors are no Exceptions.
             frames = traceback.extract_tb(error.__traceback__)
             lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
             raise InputError(
