@@ -46,6 +46,15 @@ class Evidence:
         drifts = np.vstack([settings.drift * self._drifts, self._water_drift])[:, known.ravel()]
         return whiten @ np.column_stack([response, change[known]]), whiten @ drifts.T
 
+    def _activity(self, change: Array) -> Array:
+        """Return how much each electrode's readings changed, relative to all readings."""
+        touched = self._setup.instrument.measurements**2
+        counts = np.isfinite(change).sum(axis=0) @ touched
+        squares = np.nansum(change**2, axis=0) @ touched
+        typical = squares.sum() / counts.sum()
+        ratios = np.divide(squares, counts * typical, out=np.ones(len(counts)), where=squares > 0)
+        return np.sqrt(ratios)
+
     def statements(self, change: Array, settings: Settings) -> tuple[Array, Array]:
         """Return rows and values, with rows @ (change of the voltages) = values + white noise.
 
@@ -60,5 +69,9 @@ class Evidence:
         precisions, directions = precisions[seen], directions[:, seen].T
         values = directions @ products[:-1, -1] / precisions
         size = np.sqrt(np.average(values**2, weights=precisions))
-        deviations = np.sqrt(1 / precisions + (settings.model_error * size) ** 2)
-        return directions / deviations[:, None], values / deviations
+        local = np.diag(np.maximum(self._activity(change), 1) ** settings.locality)
+        shape = directions @ np.kron(self.currents @ local @ self.currents.T, local) @ directions.T
+        factor = np.linalg.cholesky(
+            np.diag(1 / precisions) + (settings.model_error * size) ** 2 * shape
+        )
+        return np.linalg.solve(factor, directions), np.linalg.solve(factor, values)

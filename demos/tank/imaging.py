@@ -81,8 +81,14 @@ class Imager:
             values + rows @ self._in_water,
             noise_level=settings.discrepancy * error / tau,
             penalty=pl.Inclusions(
-                settings.beta, settings.sparsity, weight=weight, lower=-_FULLEST, upper=_FULLEST
+                settings.beta,
+                settings.sparsity,
+                weight=weight,
+                lower=-_FULLEST,
+                upper=_FULLEST,
+                tolerance=0.1,
             ),
+            step=pl.SubspaceStep(settings.memory),
             eta=settings.eta,
             tau=tau,
             max_iterations=settings.max_iterations,

@@ -25,7 +25,7 @@ def whitening(
     for kept, deviations, own in zip(known, voltmeters, readings, strict=True):
         spread = measurements[kept] * deviations
         factor = np.linalg.cholesky(spread @ spread.T + own**2 * np.eye(len(spread)))
-        blocks.append(np.linalg.inv(factor))
+        blocks.append(sp.coo_array(np.linalg.inv(factor)))
     return sp.csr_array(sp.block_diag(blocks))
 
 
