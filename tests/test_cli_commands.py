@@ -41,6 +41,7 @@ def test_mesh_names_boundaries_and_regions():
 def test_simulate_is_seeded_finer_by_default_and_keeps_existing_readings(tmp_path):
     problem = write_problem(tmp_path, SMALL.replace("refine = 0\n", ""))
     assert "--overwrite" in refusal("simulate", problem)
+    assert "--sensors" in refusal("simulate", problem, "--sensors=", "--set", "data.file=new.csv")
 
     def values(*arguments):
         pdeland("simulate", problem, "--out", tmp_path / "new.csv", "--overwrite", *arguments)

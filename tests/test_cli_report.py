@@ -103,6 +103,12 @@ def test_a_wrong_model_is_not_called_good(tmp_path):
     assert "initial value" in solve(problem, "data.noise_std=1").err
 
 
+def test_a_negative_conductivity_is_pointed_out(tmp_path):
+    overrides = ["model.kind=diffusion", "unknown.lower=", "simulate.truth=-1"]
+    run = solve(write_problem(tmp_path, SMALL, *overrides), *overrides, "unknown.initial=-1.2")
+    assert run.grade == "doubtful" and "should be above 0" in run.err
+
+
 def test_an_outlier_is_pointed_out(tmp_path):
     problem = write_problem(tmp_path, SMALL, "simulate.sensors=900")
     with (tmp_path / "readings.csv").open("a") as file:

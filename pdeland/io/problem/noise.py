@@ -71,7 +71,9 @@ def _estimated(readings: Measurements) -> float:
     try:
         return estimate_noise(places[used], readings.values[used])
     except InputError as error:
-        raise InputError(f"{error} That is, set data.noise_std to a number or remove it.") from None
+        raise InputError(
+            f"{str(error).partition(' Give')[0]} Set data.noise_std to a number, or remove it."
+        ) from None
 
 
 def _deviations(experiment: Experiment, readings: Measurements) -> tuple[Array | None, str]:

@@ -113,9 +113,17 @@ def _scattered(site: Site, count: int, seed: int) -> Array:
     raise InputError("The mesh fills too little of its box to scatter sensors. List them instead.")
 
 
-def sensor_layout(site: Site, times: Array | None = None) -> Measurements:
-    """Return the readings that `simulate.sensors` describes, at each of `times`."""
+def sensor_layout(site: Site, experiment: Experiment, times: Array | None = None) -> Measurements:
+    """Return the readings of `simulate.sensors` at each of `times`, or else those of the file."""
     given, source, rows = site.settings["simulate"]["sensors"], "simulate.sensors", None
+    if given is None:
+        file = experiment.data["file"]
+        if not from_root(site.comm, site.path(file).exists):
+            raise InputError(
+                f"There is no {site.path(file)} to take the sensors from. Say how many there "
+                "are, or where, with --sensors or simulate.sensors."
+            )
+        return read_sensors(site, experiment, file, timed=times is not None)
     if isinstance(given, int):
         points = _scattered(site, given, site.settings["simulate"]["seed"])
     elif isinstance(given, str):

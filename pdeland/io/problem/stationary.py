@@ -33,9 +33,7 @@ class StationaryKind(Kind):
         return sensors.read_sensors(site, experiment, file, timed=False)
 
     def layout(self, site: Site, experiment: Experiment) -> Measurements:
-        if site.settings["simulate"]["sensors"] is None:
-            return super().layout(site, experiment)
-        return sensors.sensor_layout(site)
+        return sensors.sensor_layout(site, experiment)
 
     def forward(
         self, site: Site, experiment: Experiment, readings: Measurements, weights: Array

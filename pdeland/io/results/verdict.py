@@ -1,5 +1,6 @@
 """Whether a result can be trusted, in plain words."""
 
+from pdeland.io.results.folder import FINAL_STATUSES
 from pdeland.io.results.outcome import Outcome
 from pdeland.methods.result import Status
 from pdeland.spaces.base import Array
@@ -48,9 +49,17 @@ def neighbour_correlation(outcome: Outcome) -> float | None:
 
 
 def concerns(outcome: Outcome, correlation: float | None) -> list[str]:
-    """Return the reasons to doubt the result."""
+    """Return the reasons to doubt the result of a finished run."""
     residual, result, found = outcome.scaled_residual, outcome.result, []
-    count = len(residual)
+    count, settings = len(residual), outcome.problem.settings
+    if result.status not in FINAL_STATUSES:
+        return []
+    # A kind that does not start from zero has an unknown that must be positive.
+    if settings.kind.default_initial(settings) > 0 >= outcome.range[0]:
+        found.append(
+            f"The {settings.kind.unknown_name(settings)} falls to {outcome.range[0]:.3g}, but "
+            'should be above 0. Set unknown.scale = "log", or a positive unknown.lower.'
+        )
     if correlation is not None and correlation > _EXPECTED_CORRELATION + 3 / np.sqrt(count):
         found.append(
             f"The residuals do not look like noise: neighbouring ones are alike (correlation "

@@ -110,13 +110,10 @@ class Heat(Kind):
         return sensors.read_sensors(site, experiment, file, timed=True)
 
     def layout(self, site: Site, experiment: Experiment) -> Measurements:
-        simulate, time = site.settings["simulate"], site.settings["time"]
-        if simulate["sensors"] is None:
-            return super().layout(site, experiment)
-        times = simulate["times"]
+        times, time = site.settings["simulate"]["times"], site.settings["time"]
         if isinstance(times, int):
             times = np.linspace(time["start"], time["end"], times + 1)[1:]
-        return sensors.sensor_layout(site, np.array(times))
+        return sensors.sensor_layout(site, experiment, np.array(times))
 
     def forward(
         self, site: Site, experiment: Experiment, readings: Measurements, weights: Array
