@@ -53,9 +53,8 @@ class Imager:
         self._in_water = at.value
         self._slopes = np.array([at.adjoint(unit) for unit in np.eye(len(at.value))])
         self._signals = space.gram(self._slopes, np.full(space.size, _AREA * _TYPICAL_FILLING**2))
-        self._triangles = Triangulation(
-            *space.layout.coordinates.T, space.function_space.dofmap.list
-        )
+        x, y = space.layout.coordinates.T
+        self._triangles = Triangulation(x, y, space.function_space.dofmap.list)
 
     def _modes(self, rows: Array, settings: Settings) -> tuple[Array, float]:
         """Return the combinations of statements that objects can move, and their noise's norm."""

@@ -50,7 +50,7 @@ def _random_shape(generator: np.random.Generator) -> Array:
         "bar": np.array([1.5 + 0.5j, -1.5 + 0.5j, -1.5 - 0.5j, 1.5 - 0.5j]),
         "lobed": turn * (1 + 0.3 * (turn ** generator.integers(2, 6)).real),
         "corner": np.array([-1 - 1j, 1.2 - 1j, 1.2, 0, 1.2j, -1 + 1.2j]),
-    }[kind]
+    }[str(kind)]
     places = np.arange(120) * len(corners) / 120
     dense = np.interp(places, np.arange(len(corners)), corners, period=len(corners))
     return dense * generator.choice(turn)

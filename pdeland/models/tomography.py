@@ -103,7 +103,8 @@ class _Body(PDEOperator):
         def derivative(h: Array) -> Array:
             solver, direction = residual.jacobian.solver(inputs), self.domain.layout.with_ghosts(h)
             loads = (
-                residual.derivative(inputs | self._state.values(u), 0, direction) for u in states
+                residual.derivative({**inputs, **self._state.values(u)}, 0, direction)
+                for u in states
             )
             return np.array([self._observe(-solver.solve(load)) for load in loads])
 
@@ -113,7 +114,7 @@ class _Body(PDEOperator):
             share = np.zeros(self.domain.layout.local_size)
             for u, pattern in zip(mixtures.T @ states, patterns, strict=True):
                 share -= residual.transpose(
-                    inputs | self._state.values(u), 0, self._driven(inputs, pattern)
+                    {**inputs, **self._state.values(u)}, 0, self._driven(inputs, pattern)
                 )
             return self._riesz(share)
 
