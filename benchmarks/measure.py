@@ -17,8 +17,8 @@ from mpi4py import MPI
 
 type Figures = dict[str, float]
 
-_WARM_UP = 1
-_ALTERNATIVE_STEPS = 3
+_WARM_UP = 1  # The first iteration holds the set-up.
+_COMPARED_ITERATE = 2
 
 
 def _invert(operator: Any, data: fem.Function, step: Any, **options: Any) -> Any:
@@ -49,7 +49,7 @@ def iteration(model: str, kind: str, n: str, steps: str = "100") -> Figures:
     operator, early = case.operator(), []
 
     def note_residual(iterate: Any) -> None:
-        if iterate.iteration == _WARM_UP + _ALTERNATIVE_STEPS - 1:
+        if iterate.iteration == _COMPARED_ITERATE:
             early.append(iterate.residual_norm)
 
     data = noisy_data(case, operator)
@@ -75,19 +75,24 @@ def _data_array(model: str, domain: Any) -> np.ndarray:
     return data
 
 
-def alternative_iteration(model: str, kind: str, n: str, name: str, solver: str) -> Figures:
-    """The fastest of an alternative's first Rule 3 iterations."""
+def alternative_iteration(
+    model: str, kind: str, n: str, name: str, solver: str, steps: str
+) -> Figures:
+    """The mean time of an alternative's first Rule 3 iterations."""
     from alternatives import ALTERNATIVES, lumped_masses, rule_3_step
 
     domain = make_mesh(kind, int(n))
     misfit: Any = ALTERNATIVES[name](model, domain, _data_array(model, domain), solver)
-    masses, durations = lumped_masses(misfit.case), []
+    masses, durations, residuals = lumped_masses(misfit.case), [], []
     xi = np.zeros_like(masses)
-    for _ in range(_WARM_UP + _ALTERNATIVE_STEPS):
+    for _ in range(_WARM_UP + int(steps)):
         began = time.perf_counter()
-        residual = rule_3_step(misfit, masses, xi)
+        residuals.append(rule_3_step(misfit, masses, xi))
         durations.append(time.perf_counter() - began)
-    return {"seconds": min(durations), "residual": residual}
+    return {
+        "seconds": float(np.mean(durations[_WARM_UP:])),
+        "residual": residuals[_COMPARED_ITERATE],
+    }
 
 
 def inversion(n: str) -> Figures:

@@ -9,8 +9,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+BLOBS = [(0.35, 0.6, 0.09), (0.65, 0.65, 0.05), (0.58, 0.32, 0.07)]
 
-def problem(cells: int, count: int) -> tuple[Any, fem.Function]:
+
+def blobs(p: np.ndarray) -> np.ndarray:
+    return np.sum(
+        [np.exp(-((p[0] - a) ** 2 + (p[1] - b) ** 2) / r**2) for a, b, r in BLOBS], axis=0
+    )
+
+
+def problem(cells: int, count: int, shape: Any = blobs) -> tuple[Any, fem.Function]:
     """Return the system, whose sources stand on a circle, and the true c."""
     V = common.unit_square(cells)
     u, c, v, p = (
@@ -26,7 +34,7 @@ def problem(cells: int, count: int) -> tuple[Any, fem.Function]:
         f = 200 * ufl.exp(-50 * ufl.dot(p - centre, p - centre))
         residual = (ufl.inner(ufl.grad(u), ufl.grad(v)) + c * u * v - f * v) * ufl.dx
         operators.append(pl.PDEOperator(residual, u, c, bcs=bcs, observation=observation))
-    return pl.System(operators), common.field(V, common.bump)
+    return pl.System(operators), common.field(V, shape)
 
 
 def main() -> int:

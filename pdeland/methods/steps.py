@@ -82,10 +82,10 @@ def _optional(name: str, value: float | None) -> float | None:
     return None if value is None else require_number(name, value)
 
 
-def _checked_gamma(gamma: float | None, setting: Setting) -> float:
+def _checked_gamma(gamma: float | None, setting: Setting, *, narrow: bool) -> float:
     """Return the γ of Rules 1 and 2, whose range depends on the stop."""
     eta, tau = setting.eta, setting.tau
-    if setting.by_discrepancy and setting.noise_level and not setting.stochastic:
+    if narrow and setting.by_discrepancy and setting.noise_level:
         limit, formula = 2 * (1 - eta - (1 + eta) / tau), "2(1 − η − (1 + η)/τ)"
         default = _NEAR_LIMIT * limit
     else:
@@ -114,7 +114,7 @@ class ConstantStep(Step):
 
     Args:
         gamma: γ. Under the discrepancy principle it is below 2(1 − η − (1+η)/τ), by default 0.99
-            of that. Otherwise it is below 2(1 − η), by default half of that.
+            of that. Otherwise, or with sampling, it is below 2(1 − η), by default half that.
         operator_norm: L, a bound on ‖F′‖; by default estimated by power iteration at the start.
         decay: From 0 to 1.
     """
@@ -131,7 +131,7 @@ class ConstantStep(Step):
 
     def bind(self, setting: Setting) -> Self:
         bound = super().bind(setting)
-        bound.gamma = _checked_gamma(self.gamma, setting)
+        bound.gamma = _checked_gamma(self.gamma, setting, narrow=not setting.stochastic)
         return bound
 
     def size(self, iterate: Iterate) -> float:
@@ -144,7 +144,7 @@ class MinimalErrorStep(Step):
     """Rule 2: min(γ‖r‖²/‖g‖², γ̄).
 
     Args:
-        gamma: γ, with the range and the default of `ConstantStep`.
+        gamma: γ, with the range and the default that `ConstantStep` has without sampling.
         max_step: γ̄, which has units. By default there is none, or 4/L² if the run may go on
             below the noise level.
     """
@@ -154,7 +154,7 @@ class MinimalErrorStep(Step):
 
     def bind(self, setting: Setting) -> Self:
         bound = super().bind(setting)
-        bound.gamma = _checked_gamma(self.gamma, setting)
+        bound.gamma = _checked_gamma(self.gamma, setting, narrow=True)
         return bound
 
     def size(self, iterate: Iterate) -> float:

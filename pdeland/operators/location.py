@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pdeland.errors import InputError
 from pdeland.spaces.arrays import real_array
 from pdeland.spaces.base import Array
+from pdeland.spaces.layout import cell_labels
 
 import basix
 import numpy as np
@@ -111,9 +112,7 @@ class _Search:
         self.owned = np.arange(
             mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32
         )
-        self.labels = np.asarray(mesh.topology.original_cell_index)
-        if len(self.labels) < len(self.owned):  # A submesh has no input numbers.
-            self.labels = self.owned + mesh.topology.index_map(mesh.topology.dim).local_range[0]
+        self.labels = cell_labels(mesh)
         self.gaps = np.full(len(points), np.inf)
         self.cells = np.zeros(len(points), dtype=np.int32)
         self.reference = np.zeros((len(points), mesh.topology.dim))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pdeland.spaces.base import Array
-from pdeland.spaces.layout import Layout
+from pdeland.spaces.layout import Layout, cell_labels
 
 import basix
 import numpy as np
@@ -58,10 +58,7 @@ def _in_cells(layout: Layout) -> Differences:
         shape=(len(starts) - 1, layout.index_map.size_global),
     )
     rows.eliminate_zeros()
-    labels = np.asarray(domain.topology.original_cell_index)[:count]
-    if len(labels) < count:  # A submesh has no input numbers.
-        labels = np.arange(*domain.topology.index_map(dimension).local_range)
-    keys = labels[:, None] * len(points) + np.arange(len(points))
+    keys = cell_labels(domain)[:count, None] * len(points) + np.arange(len(points))
     measures = np.sqrt(np.linalg.det(metric)) * weights
     return Differences(rows, len(entries), measures.ravel(), keys.ravel())
 

@@ -166,7 +166,8 @@ class Krylov:
             database[name] = value
         try:
             action()
-            self._unchecked = [name for name in self._unchecked if not database.used(name)]
+            # Unlike the other methods, `used` does not add the prefix.
+            self._unchecked = [n for n in self._unchecked if not database.used(self._prefix + n)]
         finally:
             for name in self._options:
                 del database[name]

@@ -99,11 +99,7 @@ class Residual:
         self._rows = rows
         varied = {id(f) for f in (*state.functions, *sources)}
         self.knowns = [i for i in present if id(i) not in varied]
-        self.is_linear = all(
-            terms.degree_in(i.integrand(), state.functions) <= 1
-            for r in rows
-            for i in r.integrals()
-        )
+        self.is_linear = self._is_affine_in(state.functions)
         self._blocks: dict[tuple[int, int], BlockTerms] = {}
         # By row: affine loads; terms assembled as vectors; terms differentiated by assembly.
         self._loads, self._others, self._general = zip(
@@ -157,9 +153,11 @@ class Residual:
     @property
     def is_affine_in_sources(self) -> bool:
         """Whether the state is an affine function of the sources."""
-        return self.is_linear and not (
-            self.matrix_depends_on(self.sources) or terms.contains(self._others, self.sources)
-        )
+        return self._is_affine_in([*self.state.functions, *self.sources])
+
+    def _is_affine_in(self, functions: Sequence[fem.Function]) -> bool:
+        integrals = (integral for row in self._rows for integral in row.integrals())
+        return all(terms.degree_in(i.integrand(), functions) <= 1 for i in integrals)
 
     def matrix_key(self) -> tuple[Any, ...] | None:
         """What two residuals have in common if they have the same matrix for every parameter."""

@@ -84,7 +84,8 @@ class State:
         return [np.zeros(layout.local_size) for layout in self.layouts]
 
     def norm(self, owned: Array) -> float:
-        square = float(owned @ owned)
+        with np.errstate(over="ignore"):  # Callers test for infinity.
+            square = float(owned @ owned)
         return float(np.sqrt(square if self.comm.size == 1 else self.comm.allreduce(square)))
 
     def global_numbers(self) -> tuple[Array, list[Array]]:

@@ -1,5 +1,6 @@
 """How a function space's entries are spread over the ranks."""
 
+from contextlib import suppress
 from functools import cached_property
 from weakref import WeakValueDictionary
 
@@ -7,6 +8,7 @@ from pdeland.spaces.base import Array
 
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 
 _LAYOUTS: WeakValueDictionary[int, "Layout"] = WeakValueDictionary()
 
@@ -17,6 +19,17 @@ def unroll(blocks: Array, block_size: int) -> Array:
         return blocks
     entries = blocks[..., None] * block_size + np.arange(block_size, dtype=blocks.dtype)
     return entries.reshape(*blocks.shape[:-1], blocks.shape[-1] * block_size)
+
+
+def cell_labels(mesh: Mesh) -> Array:
+    """Return the input number of each local cell. A submesh has none, and gives global numbers."""
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    local = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+    with suppress(RuntimeError):
+        labels = np.asarray(mesh.topology.original_cell_index)
+        if len(labels) == len(local):
+            return labels
+    return cells.local_to_global(local)
 
 
 class Layout:
@@ -77,10 +90,8 @@ class Layout:
     def _first_cells(self) -> Array:
         """The input number of a cell at each owned block, to tell apart coincident nodes."""
         dofs = self.space.dofmap.list
-        cells = np.asarray(self.space.mesh.topology.original_cell_index)[: len(dofs)]
         first = np.full(self.local_size // self.block_size, np.iinfo(np.int64).max)
-        if len(cells) == len(dofs):  # A submesh has no input numbers.
-            np.minimum.at(first, dofs.ravel(), np.repeat(cells, dofs.shape[1]))
+        np.minimum.at(first, dofs.ravel(), np.repeat(cell_labels(self.space.mesh), dofs.shape[1]))
         return first[: self.index_map.size_local]
 
 

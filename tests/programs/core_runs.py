@@ -1,0 +1,82 @@
+"""Prints, as JSON, figures that must not depend on the number of ranks."""
+
+import json
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import pdeland as pl
+from pdeland.solvers import tensor
+
+import numpy as np
+import problems
+from dolfinx import mesh
+from mpi4py import MPI
+from problems import jittered, model, unit_mesh
+from reference import gap_to_plain
+
+
+def outcome(F, truth, noise, **options):
+    data = pl.add_noise(F.codomain, F(truth), noise)
+    result = pl.landweber(F, data, **({"noise_level": noise, "penalty": pl.Box(lower=0)} | options))
+    values = np.zeros(F.domain.dimension)
+    values[F.domain.positions] = F.domain.array(result.x)
+    return result.iterations, F.domain.total(values)[:: len(values) // 200 + 1].tolist()
+
+
+def runs():
+    nodal = problems.coefficient_problem(unit_mesh(12))
+    # Sensors on mesh nodes are found by several ranks, and these leave some ranks without any.
+    corner = np.array([(i, j) for i in range(1, 6) for j in range(1, 6)]) / 12
+    cellwise = problems.coefficient_problem(
+        unit_mesh(8, ghost_mode=mesh.GhostMode.none), unknown=("DG", 0)
+    )
+    operators, truth = problems.experiments(unit_mesh(8), 4)
+    tiny = model("reaction", unit_mesh(1), observation="points")
+    mass = nodal[0].domain.integral(nodal[0].domain.array(nodal[1]))
+    return {
+        "adaptive": outcome(*nodal, 2e-3, step="adaptive"),
+        "constant": outcome(*nodal, 1e-2, step="constant", max_iterations=5),
+        "multigrid": outcome(*problems.coefficient_problem(jittered(unit_mesh(36), 0.03)), 1e-3),
+        "inexact": outcome(*problems.coefficient_problem(unit_mesh(100)), 1e-3),
+        "points": outcome(*problems.coefficient_problem(unit_mesh(12), points=corner), 1e-3),
+        "more ranks than cells": outcome(tiny.F, problems.field(tiny.x.function_space, 2.0), 1e-3),
+        "l1": outcome(*nodal, 2e-3, penalty=pl.Sparsity()),
+        "tv": outcome(*nodal, 2e-3, penalty=pl.TotalVariation(lower=0)),
+        "tv without ghosts": outcome(*cellwise, 2e-3, penalty=pl.TotalVariation()),
+        "h1": outcome(*nodal, 2e-3, penalty=pl.Smoothness()),
+        "entropy": outcome(*nodal, 2e-3, penalty=pl.Entropy(mass)),
+        "hold-out": outcome(*nodal, 2e-3, noise_level=None, max_iterations=10),
+        "stochastic": outcome(pl.System(operators), truth, 0.02, sampling=pl.Sampling(seed=5)),
+    }
+
+
+def checks():
+    gaps = {name: gap_to_plain(model(name, unit_mesh(36))) for name in problems.FORMS}
+    tensor._LARGEST_WHOLE = 0
+    gaps["half tensor"] = gap_to_plain(model("reaction", unit_mesh(6), degree=2))
+    operators = {
+        kind: model("advection", unit_mesh(6), observation=kind).F
+        for kind in ("subdomain", "boundary", "points", "functionals")
+    }
+    operators["blocks"] = problems.zero_mean_problem(unit_mesh(6))
+    operators["heat a"] = problems.heat_problem(unit_mesh(5), "a")
+    operators["heat s"] = problems.heat_problem(unit_mesh(5), "s", observe="readings")
+    operators["heat initial"] = problems.heat_problem(
+        unit_mesh(5), "initial", degree=2, nonlinear=True
+    )
+    return {
+        "gaps": gaps,
+        "passed": {name: pl.check_derivative(F).passed for name, F in operators.items()},
+    }
+
+
+def failure():
+    F, truth = problems.coefficient_problem(unit_mesh(6))
+    pl.landweber(F, F(truth), noise_level=1e-6, callback=lambda _: 1 / (MPI.COMM_WORLD.rank - 1))
+
+
+figures = {"runs": runs, "checks": checks, "failure": failure}[sys.argv[1]]()
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps(figures))

@@ -1,0 +1,47 @@
+import functools
+
+import numpy as np
+import pytest
+from launch import ROOT, last_json, run_python
+
+PROGRAM = ROOT / "tests/programs/core_runs.py"
+
+
+@functools.cache
+def runs(ranks):
+    return last_json(run_python(PROGRAM, "runs", ranks=ranks))
+
+
+@pytest.mark.parametrize("ranks", [2, 4])
+def test_runs_do_not_depend_on_the_ranks(ranks):
+    for name, (iterations, x) in runs(1).items():
+        assert iterations > 0, name
+        assert runs(ranks)[name][0] == iterations, name
+        np.testing.assert_allclose(
+            runs(ranks)[name][1], x, atol=1e-4 if name == "inexact" else 1e-7, err_msg=name
+        )
+
+
+def test_derivatives_and_the_fast_path_hold_on_three_ranks():
+    figures = last_json(run_python(PROGRAM, "checks", ranks=3))
+    assert max(figures["gaps"].values()) < 1e-9, figures
+    assert all(figures["passed"].values()), figures
+
+
+def test_an_error_on_one_rank_ends_them_all():
+    done = run_python(PROGRAM, "failure", ranks=3, status=None, timeout=120)
+    assert done.returncode != 0
+    assert "ZeroDivisionError" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "pdeland, dolfinx.fem.petsc, h5py",
+        "h5py, pdeland, dolfinx.fem.petsc",
+        "mpi4py.MPI, dolfinx.fem.petsc, pdeland, h5py",
+    ],
+)
+def test_the_stack_imports_in_any_order(imports, tmp_path):
+    script = f"import {imports}; f = h5py.File('a.h5', 'w'); f['a'] = [1.5]; print(f['a'][0])"
+    assert run_python("-c", script, cwd=tmp_path).stdout == "1.5\n"

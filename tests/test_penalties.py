@@ -1,0 +1,143 @@
+import functools
+
+import pdeland as pl
+
+import numpy as np
+import pytest
+import scipy.optimize
+import ufl
+from dolfinx import fem
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from problems import DIMENSIONS, field, jittered, model, unit_mesh
+
+
+def unit_ball(space):
+    return pl.ConvexSet(lambda x: x / max(1, space.norm(x)))
+
+
+PENALTIES = {
+    "plain": lambda space: pl.Box(),
+    "box": lambda space: pl.Box(np.linspace(-1, 0, space.size), 0.5),
+    "ball": unit_ball,
+    "l1": lambda space: pl.Sparsity(0.4),
+    "l1 in a box": lambda space: pl.Sparsity(0.4, background=0.2, lower=-0.5, upper=1),
+    "tv": lambda space: pl.TotalVariation(0.05),
+    "tv in a box": lambda space: pl.TotalVariation(0.05, lower=0, upper=1),
+    "h1 in a box": lambda space: pl.Smoothness(0.01, lower=0),
+    "entropy": lambda space: pl.Entropy(),
+    "heavy entropy": lambda space: pl.Entropy(mass=30),
+}
+
+
+@functools.cache
+def space_of(cell="triangle", element=("P", 1), n=3):
+    return model("diffusion", jittered(unit_mesh(n, cell), 0.05), unknown=element).F.domain
+
+
+@pytest.mark.parametrize("element", [("P", 1), ("DG", 0)])
+@pytest.mark.parametrize("name", PENALTIES)
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6), size=st.sampled_from([0.1, 1.0, 10.0]))
+def test_mirror_maps_are_optimal_and_lipschitz(name, element, seed, size):
+    space, generator = space_of(element=element), np.random.default_rng(seed)
+    R = PENALTIES[name](space).bind(space)
+    xi, other = size * space.random(generator), size * space.random(generator)
+    x, z = R.mirror(xi), R.mirror(other)
+    slack = (1e-6 if name[:2] in ("tv", "h1") else 1e-12) * (1 + size**2)
+
+    def norm(a):
+        return space.integral(np.abs(a)) if "entropy" in name else space.norm(a)
+
+    # x is optimal if no feasible point, near or far, beats it; strong convexity says by how much.
+    for trial in (z, x + 1e-2 * (z - x)):
+        trial = R.clip(trial) if hasattr(R, "clip") else trial
+        assert R.bregman(trial, xi) >= norm(trial - x) ** 2 / 2 - slack
+    assert norm(x - z) <= R.dual_norm(xi - other) + np.sqrt(slack)
+    assert norm(R.mirror(R.subgradient(x)) - x) <= np.sqrt(slack)
+
+
+def test_entropy_cannot_overflow():
+    space = pl.ArraySpace(4, [1, 2, 3, 4])
+    x = pl.Entropy(mass=6).bind(space).mirror(np.array([-1e300, 1e300, 0, 1e10]))
+    np.testing.assert_allclose(x, [0, 3, 0, 0], atol=1e-200)
+
+
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
+def test_total_variation_lowers_a_step_by_the_closed_form(cell):
+    # Each side of a jump moves by β × (the jump's area) / (the side's volume).
+    space = model("diffusion", unit_mesh(4, cell), unknown=("DG", 0)).F.domain
+    step = space.array(field(space.function_space, lambda x: 1.0 * (x[0] > 0.25)))
+    x = pl.TotalVariation(0.06).bind(space).mirror(step)
+    np.testing.assert_allclose(x, np.where(step, 1 - 0.06 / 0.75, 0.06 / 0.25), atol=1e-5)
+
+
+@pytest.mark.parametrize("element", [("P", 1), ("DG", 0)])
+@pytest.mark.parametrize("cell", DIMENSIONS)
+def test_the_total_variation_is_the_integral_that_ufl_assembles(cell, element):
+    domain = unit_mesh(3, cell)
+    space = model(
+        "diffusion", domain if cell == "hexahedron" else jittered(domain, 0.05), unknown=element
+    ).F.domain
+    x = space.element(space.random(np.random.default_rng(0)))
+    length = (
+        ufl.sqrt(ufl.inner(ufl.grad(x), ufl.grad(x))) * ufl.dx(degree=2)
+        if element[1]
+        else abs(ufl.jump(x)) * ufl.dS
+    )
+    expected = space.norm(x) ** 2 / 2 + 0.3 * fem.assemble_scalar(fem.form(length))
+    assert pl.TotalVariation(0.3).bind(space).value(x) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("penalty", "power"), [(pl.TotalVariation, 0.5), (pl.Smoothness, 1)])
+def test_gradient_penalties_agree_with_a_primal_solver(penalty, power):
+    space = space_of()
+    xi, x = space.random(np.random.default_rng(1)), fem.Function(space.function_space)
+    smoothing = fem.Constant(x.function_space.mesh, 1.0)
+    term = (
+        0.03
+        / (2 * power)
+        * (ufl.inner(ufl.grad(x), ufl.grad(x)) + smoothing) ** power
+        * ufl.dx(degree=1)
+    )
+    value, slope = fem.form(term), fem.form(ufl.derivative(term, x))
+
+    def objective(z):
+        x.x.array[:] = z
+        gradient = space.weights * (z - xi) + fem.assemble_vector(slope).array
+        return space.norm(z - xi) ** 2 / 2 + fem.assemble_scalar(value), gradient
+
+    z, bounds, options = 0 * xi, scipy.optimize.Bounds(-0.3, 1), {"ftol": 0, "gtol": 1e-12}
+    for smoothing.value in 10.0 ** np.arange(-2, -12, -2):
+        z = scipy.optimize.minimize(objective, z, jac=True, bounds=bounds, options=options).x
+    np.testing.assert_allclose(
+        penalty(0.03, lower=-0.3, upper=1).bind(space).mirror(xi), z, atol=5e-4
+    )
+
+
+def test_total_variation_of_an_array():
+    R = pl.TotalVariation(0.5).bind(pl.ArraySpace(6))
+    np.testing.assert_allclose(
+        R.mirror(np.array([0, 0, 4, 4, 4, 4.0])), [0.25] * 2 + [3.875] * 4, atol=1e-5
+    )
+
+
+def test_bad_penalties_are_refused():
+    space = pl.ArraySpace(3)
+    mistakes = {
+        "lower bound is above": [
+            lambda: pl.Box(2, 1),
+            lambda: pl.Box(np.array([0, 2, 0]), 1).bind(space),
+        ],
+        "NaN": [lambda: pl.Box(np.nan).bind(space)],
+        "greater than 0": [
+            lambda: pl.Sparsity(-1),
+            lambda: pl.TotalVariation(0),
+            lambda: pl.Entropy(0),
+        ],
+        "shape": [lambda: pl.Box(np.zeros(2)).bind(space)],
+    }
+    for message, attempts in mistakes.items():
+        for attempt in attempts:
+            with pytest.raises(pl.InputError, match=message):
+                attempt()

@@ -1,0 +1,126 @@
+import pdeland as pl
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import dirichlet, field, heat_problem, sensors, unit_mesh
+from ufl import dx, grad, inner
+
+
+@pytest.mark.parametrize(
+    ("unknown", "options"),
+    [
+        ("a", {}),
+        ("s", {"observe": "readings"}),
+        ("initial", {"observe": "field"}),
+        ("initial", {"degree": 2, "nonlinear": True}),
+        ("a", {"nonlinear": True, "observe": "readings"}),
+    ],
+)
+def test_adjoint_and_taylor(unknown, options):
+    F = heat_problem(unit_mesh(5), unknown, **options)
+    check = pl.check_derivative(F)
+    assert check.adjoint_error < 1e-9
+    assert check.taylor_order == (np.inf if F.is_linear else pytest.approx(2, abs=0.1))
+
+
+def decaying_sine(times, **options):
+    space = fem.functionspace(unit_mesh(400, "interval"), ("P", 1))
+    u, before, v = (
+        fem.Function(space),
+        field(space, lambda x: np.sin(np.pi * x[0])),
+        ufl.TestFunction(space),
+    )
+    dt = fem.Constant(space.mesh, -1.0)
+    residual = ((u - before) / dt * v + inner(grad(u), grad(v))) * dx
+    observation = pl.PointObservation(space, [0.5, 0.25])
+    F = pl.TimeDependentOperator(
+        residual,
+        u,
+        before,
+        before,
+        times=times,
+        time_step=dt,
+        bcs=[dirichlet(space, 0.0)],
+        observation=observation,
+        **options,
+    )
+    return F, before, dt
+
+
+@pytest.mark.parametrize("times", [np.linspace(0, 0.1, 21), np.linspace(0, 0.3, 21) ** 2])
+def test_backward_euler_has_its_closed_form(times):
+    F, initial, dt = decaying_sine(times)
+    amplitudes = np.cumprod(1 / (1 + np.pi**2 * np.diff(times)))
+    np.testing.assert_allclose(F(initial), np.outer(amplitudes, [1, np.sqrt(0.5)]), rtol=1e-4)
+    assert dt.value == -1
+    assert len(list(F.solve(initial))) == len(times)
+    between = decaying_sine(times, reading_times=[(times[3] + times[4]) / 2, 0])
+    np.testing.assert_allclose(
+        between[0](between[1]), [amplitudes[2:4].mean(), np.sqrt(0.5)], rtol=1e-4
+    )
+
+
+def test_a_constant_matrix_is_factorised_once():
+    F, initial, _ = decaying_sine(np.linspace(0, 0.1, 21))
+    pl.landweber(F, F(initial), noise_level=1e-6, x0=np.zeros(401))
+    assert F.residual.jacobian._solver.setups == 1
+
+
+def test_moving_boundary_values_and_coefficients_are_followed():
+    # u = t + x²/2 solves u_t − a u″ = 1 − a for any a(t), and backward Euler is exact for it.
+    space = fem.functionspace(unit_mesh(4), ("P", 2))
+    u, v, edge = fem.Function(space), ufl.TestFunction(space), fem.Function(space)
+    before, scale = (
+        field(space, lambda x: x[0] ** 2 / 2),
+        field(fem.functionspace(space.mesh, ("P", 1)), 1.0),
+    )
+    a, points = fem.Constant(space.mesh, 0.0), sensors(4)
+
+    def update(t):
+        a.value = 1 + t
+        edge.interpolate(lambda x: t + x[0] ** 2 / 2)
+
+    residual = ((u - before) / 0.5 * v + a * scale * inner(grad(u), grad(v)) - (1 - a) * v) * dx
+    F = pl.TimeDependentOperator(
+        residual,
+        u,
+        before,
+        scale,
+        times=[0, 0.5, 1],
+        update=update,
+        bcs=[dirichlet(space, edge)],
+        observation=pl.PointObservation(space, points),
+    )
+    np.testing.assert_allclose(F(scale), np.add.outer([0.5, 1], points[:, 0] ** 2 / 2))
+    assert pl.check_derivative(F)
+    assert a.value == 0 and not edge.x.array.any()
+
+
+@pytest.mark.parametrize("name", ["Box", "Sparsity", "TotalVariation", "Smoothness", "Entropy"])
+def test_every_penalty_recovers_a_source(name):
+    F = heat_problem(unit_mesh(8), "s")
+    truth = field(
+        F.parameter.function_space, lambda x: 0.2 + 5 * (np.hypot(x[0] - 0.6, x[1] - 0.5) < 0.3)
+    )
+    penalty = (
+        pl.Entropy(F.domain.integral(truth.x.array))
+        if name == "Entropy"
+        else getattr(pl, name)(lower=0)
+    )
+    result = pl.landweber(
+        F, pl.add_noise(F.codomain, F(truth), 5e-3), noise_level=5e-3, penalty=penalty
+    )
+    assert result.status == "converged"
+    assert F.domain.distance(result.x, truth) < 0.6 * F.domain.distance(F.parameter, truth)
+
+
+def test_bad_times_are_refused():
+    for options, message in [
+        ({"times": [0, 1, 1]}, "must increase"),
+        ({"times": [0, 1], "observation_times": [2]}, "outside the simulated times"),
+        ({"times": [0, 1], "reading_times": [1]}, "one time for each point"),
+    ]:
+        with pytest.raises(pl.InputError, match=message):
+            decaying_sine(**options)
