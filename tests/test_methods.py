@@ -6,7 +6,16 @@ import pdeland as pl
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import coefficient_problem, experiments, jittered, sensors, unit_mesh
+from problems import (
+    coefficient_problem,
+    dirichlet,
+    experiments,
+    field,
+    jittered,
+    model,
+    sensors,
+    unit_mesh,
+)
 
 STEPS = ["constant", "minimal-error", "adaptive", "subspace"]
 
@@ -356,3 +365,33 @@ def test_progress_is_a_live_line_on_a_terminal_and_plain_in_a_log(capsys, monkey
     pl.landweber(F, data, noise_level=0.02, progress=True)
     live = capsys.readouterr().err
     assert live.startswith("\riteration 0") and "\n" not in live
+
+
+@pytest.mark.parametrize("name", ["reaction", "diffusion"])
+def test_the_default_step_is_as_accurate_as_rule_3_where_eta_is_far_too_small(name):
+    p = model(name, unit_mesh(12))
+    space, hill = (
+        p.x.function_space,
+        lambda x: np.exp(-((x[0] - 0.6) ** 2 + (x[1] - 0.4) ** 2) / 0.04),
+    )
+    observation = pl.PointObservation(p.u.function_space, sensors(200))
+    if name == "reaction":  # Without a Dirichlet condition, u is about 1/c.
+        F = pl.PDEOperator(p.form, p.u, p.x, observation=observation)
+        truth, start, penalty = field(space, lambda x: 2 + 10 * hill(x)), 0.1, pl.Box(0.01)
+    else:
+        bcs = [dirichlet(p.u.function_space, 0.0)]
+        F = pl.LogScale(pl.PDEOperator(p.form, p.u, p.x, bcs=bcs, observation=observation))
+        truth, start, penalty = field(space, lambda x: 2.5 * (hill(x) - hill(1.1 - x))), 0.0, None
+    noise = 2e-3 * F.codomain.norm(F(truth))
+    run = functools.partial(
+        pl.landweber,
+        F,
+        pl.add_noise(F.codomain, F(truth), noise),
+        noise_level=noise,
+        x0=field(space, start),
+        penalty=penalty,
+    )
+    default, plain = run(), run(step=pl.AdaptiveStep(1.0))
+    assert default.status == plain.status == "converged"
+    assert default.iterations < plain.iterations
+    assert F.domain.distance(default.x, truth) < 1.3 * F.domain.distance(plain.x, truth)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pdeland.errors import SolverError
@@ -14,15 +15,16 @@ from pdeland.methods.progress import Progress
 from pdeland.methods.result import Record, Result, Status
 from pdeland.methods.resuming import Identity, Store
 from pdeland.methods.sampling import Sampling
-from pdeland.methods.steps import Move, Step
+from pdeland.methods.steps import Move, Outcome, Step
 from pdeland.methods.stops import HoldOut
 from pdeland.operators.base import Accuracy
+from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 from pdeland.spaces.saved import Saved
 
 import numpy as np
 
-_MOST_RETREATS = 12
+_MOST_RETREATS = 20
 # With δ unknown, the steps aim at a noise level this far below the best residual over τ.
 _AIM_BELOW = 1.1
 # A stochastic run measures its whole residual after this many passes over the equations.
@@ -56,6 +58,9 @@ class Loop:
         self.move, self.best = first, Best()
         self.history: list[Record] = []
         self._previous: Move | None = None
+        # The residuals and the gradient from which the last step set out.
+        self._origin: tuple[list[Array], Array] | None = None
+        self._whole: Evaluation | None = None
         self._books = _Bookkeeping()
         self._samples: list[float] = []
         self._everything = range(misfit.count)
@@ -99,6 +104,8 @@ class Loop:
             if status:
                 return self._result(status, iterate)
             self._previous, self.move = self.move, self.step.advance(iterate)
+            if self._whole and not self.sampling:
+                self._origin = self._whole.residuals, iterate.gradient
             if self.move.size == 0 and not self.sampling and iterate.gradient_norm == 0:
                 self.move = self._previous
                 if self.setting.by_discrepancy or self.heuristic:
@@ -110,29 +117,49 @@ class Loop:
 
     def _evaluate(self, batch: Sequence[int]) -> Evaluation:
         """Evaluate the newest point. If the step to it was too bold, shorten it until it holds."""
-        limit = self._books.start_residual
         for retreats_left in reversed(range(_MOST_RETREATS + 1)):
             final = self._previous is None or not retreats_left
             try:
                 evaluation = self.misfit.evaluate(
                     self.move.x, batch, self._accuracy(self.step.accuracy)
                 )
-                if final or self.step.accepts(evaluation.norm, limit):
+                growth = evaluation.norm / (self._books.start_residual or math.inf)
+                if final or self.step.accepts(
+                    Outcome(growth, partial(self._nonlinearity, evaluation))
+                ):
                     break
             except SolverError:
                 if final:
                     raise
             assert self._previous is not None
             self.step.forget()
-            xi = self._previous.xi + (self.move.xi - self._previous.xi) / 4
-            self.move = Move(xi, self.setting.penalty.follow(xi), self.move.size / 4)
+            xi = (self._previous.xi + self.move.xi) / 2
+            self.move = Move(xi, self.setting.penalty.follow(xi), self.move.size / 2)
         return evaluation
+
+    def _nonlinearity(self, now: Evaluation) -> float:
+        assert self._previous is not None
+        if self.sampling or self.misfit.operator.is_linear:
+            return 0.0
+        if self._origin is None:  # The run has just resumed.
+            before = self.misfit.evaluate(
+                self._previous.x, self._everything, self._accuracy(self.step.accuracy)
+            )
+            self._origin = before.residuals, before.gradient()
+        residuals, gradient = self._origin
+        square = self.history[-1].residual_norm ** 2
+        foreseen = self.space.dot(gradient, self.move.x - self._previous.x)
+        return (
+            abs(self.misfit.overlap(residuals, now.residuals) - square - foreseen) / square
+            if square
+            else 0.0
+        )
 
     def _examine(self) -> Iterate:
         k, misfit, books = len(self.history), self.misfit, self._books
         batch = self.sampling.batch(k, misfit.count) if self.sampling else self._everything
         evaluation = self._evaluate(batch)
-        self._whole: Evaluation | None = evaluation
+        self._whole = evaluation
         if self.sampling:
             self._samples.append(evaluation.norm**2 * misfit.count / len(batch))
             del self._samples[: -self._pass_length]
@@ -226,6 +253,7 @@ class Loop:
             "xi": self.move.xi,
             "x": self.move.x,
             "previous_xi": previous.xi,
+            "previous_x": previous.x,
             "best": self.best.table(self.space.size),
         }
         return (
@@ -250,7 +278,7 @@ class Loop:
     def _resume(self, store: Store, identity: Identity) -> None:
         # Loading writes into the arrays, so none may be shared.
         xi, x, size = self.move
-        self.move, self._previous = Move(xi.copy(), x.copy(), size), Move(xi.copy(), x, size)
+        self.move, self._previous = Move(xi.copy(), x.copy(), size), Move(xi.copy(), x.copy(), size)
         arrays = self._arrays()
         notes = store.load(identity, arrays)
         if notes is None or not notes["history"]:

@@ -25,6 +25,7 @@ class Evaluation:
 
     norm: float
     held_out_norm: float
+    residuals: list[Array]
     gradient: Callable[[], Array]
     tight: bool
 
@@ -128,7 +129,13 @@ class Misfit:
             return sum(parts, next(parts))
 
         tight = all(tangent.tight for tangent, _ in terms)
-        return Evaluation(math.sqrt(squares), math.sqrt(held_out_squares), gradient, tight)
+        return Evaluation(
+            math.sqrt(squares), math.sqrt(held_out_squares), [r for _, r in terms], gradient, tight
+        )
+
+    def overlap(self, a: Sequence[Array], b: Sequence[Array]) -> float:
+        """Return the inner product of two residuals of all the equations."""
+        return sum(e.codomain.dot(*pair) for e, *pair in zip(self.equations, a, b, strict=True))
 
     def typical_change(self, x: Array) -> float:
         """Return the largest entry of the minimal-error step from x, a scale for the unknown."""

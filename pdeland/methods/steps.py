@@ -25,6 +25,19 @@ class Move(NamedTuple):
     size: float
 
 
+class Outcome(NamedTuple):
+    """What a step led to.
+
+    Attributes:
+        growth: The residual's norm over that at the start of the run.
+        nonlinearity: Computes the part of the step's effect that F′ did not foresee, along the
+            old residual and relative to it. This is a sample of η. In a stochastic run it is 0.
+    """
+
+    growth: float
+    nonlinearity: Callable[[], float]
+
+
 class Step(ABC):
     """A rule for ξ ← ξ − γ g. A rule of your own needs `size`, or can be a plain function.
 
@@ -56,8 +69,8 @@ class Step(ABC):
         xi = iterate.xi - size * iterate.gradient
         return Move(xi, self.setting.penalty.follow(xi), size)
 
-    def accepts(self, residual_norm: float, start_residual_norm: float) -> bool:
-        """Tell whether a step that led to this residual stands; if not, it is shortened."""
+    def accepts(self, outcome: Outcome) -> bool:
+        """Tell whether the last step stands. If not, or if a solve fails, the loop halves it."""
         return True
 
     def forget(self) -> None:  # noqa: B027

@@ -4,20 +4,27 @@ from typing import Self
 
 from pdeland.errors import require_count
 from pdeland.methods.iterate import Iterate, Setting
-from pdeland.methods.steps import AdaptiveStep, Move
+from pdeland.methods.steps import AdaptiveStep, Move, Outcome
 from pdeland.penalties.half_spaces import HalfSpaces
+from pdeland.spaces.base import Array
 from pdeland.spaces.saved import Saved
 
 import numpy as np
+from mpi4py import MPI
 
 # A projection that moves x this many times further than the newest half-space alone asks for
 # comes from half-spaces that barely meet.
 _LONGEST_STRIDE = 1e3
-# A step is taken back if it leaves this many times the residual of the start.
+# A step is taken back if it leaves this many times the residual of the start, or if its
+# nonlinearity is this many times η.
 _WORST_GROWTH = 3.0
-# If η is too small far from the solution, a half-space from there can cut the solution off for
-# good. So a nonlinear run drops one when the residual has fallen by this factor since.
-_STALE_RESIDUAL = 5.0
+_WORST_NONLINEARITY = 2.5
+_LEAST_ETA = 0.04
+# While the nonlinearity is above η, the half-spaces are cut less deep, down to this fraction.
+_LEAST_DEPTH = 0.05
+# A half-space from far away can cut the solution off for good. So a nonlinear run drops one when
+# the residual has fallen by this factor since.
+_STALE_RESIDUAL = 2.0
 
 
 class SubspaceStep(AdaptiveStep):
@@ -25,7 +32,8 @@ class SubspaceStep(AdaptiveStep):
 
     Each iterate proves that the solution lies in a half-space. Rule 3 steps towards the newest;
     this rule projects onto the intersection of several, at no extra PDE solve. If they do not
-    meet, because η or δ is too small, it forgets them and takes a step of Rule 3.
+    meet, because η or δ is too small, it forgets them and takes a step of Rule 3. Where F
+    proves less linear than η says, it shortens its steps until that has passed.
 
     Args:
         memory: How many half-spaces to keep. Each stores one vector.
@@ -34,6 +42,7 @@ class SubspaceStep(AdaptiveStep):
     accuracy = 1e-6
     patience = 100
     _half_spaces: HalfSpaces
+    _depth: Array
 
     def __init__(self, memory: int = 20) -> None:
         super().__init__(gamma=1.0)
@@ -42,19 +51,23 @@ class SubspaceStep(AdaptiveStep):
     def bind(self, setting: Setting) -> Self:
         bound = super().bind(setting)
         bound._half_spaces = HalfSpaces(setting.penalty.space, self.capacity)
+        bound._depth = np.ones(1)
         return bound
 
     def forget(self) -> None:
         self._half_spaces.clear()
 
-    def accepts(self, residual_norm: float, start_residual_norm: float) -> bool:
-        return residual_norm <= _WORST_GROWTH * start_residual_norm
+    def accepts(self, outcome: Outcome) -> bool:
+        excess = outcome.nonlinearity() / max(self.setting.eta, _LEAST_ETA)
+        change = 0.5 if excess > 1 else 1.5 if excess < 0.25 else 1.0
+        np.clip(change * self._depth, _LEAST_DEPTH, 1, out=self._depth)
+        return outcome.growth <= _WORST_GROWTH and excess <= _WORST_NONLINEARITY
 
     def advance(self, iterate: Iterate) -> Move:
         if iterate.is_fitted or iterate.gradient_norm == 0:
             return super().advance(iterate)
         penalty, x, known = self.setting.penalty, iterate.array, self._half_spaces
-        depth = iterate.margin / iterate.gradient_norm
+        depth = self._depth[0] * iterate.margin / iterate.gradient_norm
         residual = iterate.residual_norm
         if self.setting.eta > 0:
             known.drop_above(_STALE_RESIDUAL * residual)
@@ -71,4 +84,5 @@ class SubspaceStep(AdaptiveStep):
         return Move(point.xi, point.x, float(np.sum(point.multipliers / known.norms)))
 
     def memory(self) -> dict[str, Saved]:
-        return self._half_spaces.memory()
+        depth = Saved(self._depth, np.arange(1), MPI.COMM_SELF)
+        return self._half_spaces.memory() | {"depth": depth}

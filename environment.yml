@@ -1,0 +1,19 @@
+# conda env create -f environment.yml && conda activate pdeland
+name: pdeland
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - mpich
+  - h5py
+  - matplotlib-base
+  - meshio
+  - numpy>=2
+  - openpyxl
+  - scipy
+  - pip
+  - pip:
+      - .
