@@ -79,7 +79,12 @@ def invert(
     """Recover `truth` from noisy data with the paper's settings; return it with its error."""
     # The exact data solves the discrete model, whose own error can exceed a small δ.
     data = pl.add_noise(F.codomain, F(truth), noise, seed=seed)
-    settings = {"penalty": pl.Box(lower=0), "tau": 1.1, "eta": 0.04, "max_iterations": 10**6}
+    settings: dict[str, Any] = {
+        "penalty": pl.Box(lower=0),
+        "tau": 1.1,
+        "eta": 0.04,
+        "max_iterations": 10**6,
+    }
     result = pl.landweber(F, data, noise_level=noise, step=paper_step(step), **(settings | options))
     return result, F.domain.distance(result.x, truth)
 

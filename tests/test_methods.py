@@ -1,5 +1,6 @@
 import functools
 import itertools
+from types import SimpleNamespace
 
 import pdeland as pl
 
@@ -203,14 +204,17 @@ def test_a_start_that_is_not_zero_is_kept(name):
 @pytest.mark.parametrize(
     "penalty", [pl.Box(0), pl.Box(upper=0), pl.Sparsity(lower=0), pl.TotalVariation()]
 )
-def test_a_noise_level_that_is_too_small_stalls_with_a_useful_result(penalty):
+def test_a_noise_level_that_is_too_small_stalls_at_the_first_close_fit(penalty):
     F, truth = coefficient_problem(unit_mesh(8), points=sensors(400))
     data = pl.add_noise(F.codomain, F(truth), 1e-2)
     result = pl.landweber(F, data, noise_level=1e-3, penalty=penalty)
     assert result.status == "stalled"
     assert "noise level may be too small" in result.message
     assert F.codomain.distance(F(result.x), data) == pytest.approx(result.residual_norm)
-    assert F.domain.distance(result.x, truth) <= F.domain.norm(truth)
+    residuals = np.array([record.residual_norm for record in result.history])
+    assert result.residual_norm == pytest.approx(residuals[result.selected_iteration])
+    assert result.residual_norm <= 1.1 * residuals.min()
+    assert (residuals[: result.selected_iteration] > 1.06 * residuals.min()).all()
 
 
 def test_missing_readings_need_weight_zero():
@@ -395,3 +399,31 @@ def test_the_default_step_is_as_accurate_as_rule_3_where_eta_is_far_too_small(na
     assert default.status == plain.status == "converged"
     assert default.iterations < plain.iterations
     assert F.domain.distance(default.x, truth) < 1.3 * F.domain.distance(plain.x, truth)
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_the_default_sparsity_lets_every_rule_move(step):
+    t, truth = np.linspace(0, 1, 60), np.zeros(60)
+    truth[[15, 40]] = 1, 2
+    F = pl.MatrixOperator(np.exp(-((t[:, None] - t) ** 2) / 0.002))
+    result = pl.landweber(
+        F,
+        pl.add_noise(F.codomain, F(truth), 0.2),
+        noise_level=0.2,
+        penalty=pl.Sparsity(),
+        step=step,
+    )
+    assert result.status == "converged"
+    assert np.count_nonzero(result.x) < 15
+
+
+def test_a_wrapper_starts_at_the_parameter_and_numbers_stand_for_fields():
+    p = model("diffusion", unit_mesh(4))
+    for F, start in [(p.F, p.x.x.array), (pl.LogScale(p.F), np.log(p.x.x.array))]:
+        wrapper = SimpleNamespace(domain=F.domain, codomain=F.codomain, linearize=F.linearize)
+        run = functools.partial(
+            pl.landweber, wrapper, p.boundary, noise_level=1e-3, max_iterations=0
+        )
+        np.testing.assert_allclose(run().x.x.array, start)
+        np.testing.assert_allclose(run(x0=0.5, penalty=pl.Box(p.k)).x.x.array, 1)
+    assert pl.ArraySpace(2, [0, 4]).norm([np.nan, 1]) == 2

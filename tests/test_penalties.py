@@ -135,6 +135,7 @@ def test_bad_penalties_are_refused():
             lambda: pl.TotalVariation(0),
             lambda: pl.Entropy(0),
         ],
+        "P1, Q1 or DG0": [lambda: pl.TotalVariation().bind(space_of(element=("DG", 1)))],
         "shape": [lambda: pl.Box(np.zeros(2)).bind(space)],
     }
     for message, attempts in mistakes.items():

@@ -118,7 +118,7 @@ def test_petsc_options_override_the_default(options):
     ("options", "error", "message"),
     [
         ({"pc_type": "none", "ksp_max_it": 2}, pl.SolverError, "DIVERGED_MAX_IT"),
-        ({"ksp_type": "preonly", "pc_type": "jacobi"}, pl.SolverError, "of the residual"),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, pl.SolverError, "correct digit"),
         ({"pc_type": "nonsense"}, pl.InputError, "does not accept"),
     ],
 )

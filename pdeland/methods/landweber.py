@@ -25,7 +25,9 @@ from pdeland.methods.stops import APriori, Discrepancy, HoldOut
 from pdeland.methods.subspace import SubspaceStep
 from pdeland.operators.base import Operator, as_array_operator, finite_array
 from pdeland.penalties.base import Penalty
-from pdeland.penalties.convex import Box
+from pdeland.penalties.convex import Box, as_field
+
+import numpy as np
 
 STEPS: dict[str, Callable[..., Step]] = {
     "constant": ConstantStep,
@@ -112,7 +114,7 @@ def landweber(
         step: A step rule, its name, or a function from the iterate to γ; by default "subspace".
         stop: A stop, or several, of which the first to be met ends the run; by default
             `Discrepancy()`, or `HoldOut()` if there is no noise level.
-        x0: The start; by default the parameter's value, or zero.
+        x0: The start, or a number for a constant one; by default the parameter's value, or zero.
         tau: τ of the discrepancy principle, above (1 + η)/(1 − η).
         eta: η of the tangential cone condition; by default 0.04, or 0 if F is linear.
         max_iterations: By default 10,000 passes over the equations, or what `APriori` asks for.
@@ -161,8 +163,11 @@ def landweber(
     max_iterations = require_count("max_iterations", max_iterations, minimum=0)
 
     bound = (penalty or Box()).bind(flat.domain)
-    given = finite_array(flat.domain, flat.start() if x0 is None else x0, "The start")
-    x, xi = bound.start(given, misfit.typical_change)
+    bound.steps_leap = isinstance(rule, SubspaceStep)
+    given = (
+        flat.start() if x0 is None else np.full(flat.domain.size, as_field(x0, flat.domain, "x0"))
+    )
+    x, xi = bound.start(finite_array(flat.domain, given, "The start"), misfit.typical_change)
     setting = Setting(
         penalty=bound,
         noise_level=misfit.noise_level,

@@ -211,10 +211,13 @@ class Loop:
             k, iterate.array, self._whole.held_out_norm if self.heuristic else iterate.residual_norm
         )
         patience = self.step.patience * self._pass_length
-        if self.heuristic:
-            return Status.CONVERGED if self.best.has_stalled(k, patience, 0.0) else None
-        if setting.by_discrepancy and self.best.has_stalled(
-            k, patience, setting.tau * (setting.noise_level or 0)
+        if self.heuristic and self.best.has_stalled(k, patience, 0.0):
+            has_moved = books.lowest_residual < books.start_residual
+            return Status.CONVERGED if has_moved else Status.STALLED
+        if (
+            setting.by_discrepancy
+            and not self.heuristic
+            and self.best.has_stalled(k, patience, setting.tau * (setting.noise_level or 0))
         ):
             return Status.STALLED
         return None

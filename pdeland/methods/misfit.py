@@ -91,7 +91,7 @@ class Misfit:
         masks = [
             (space.random(generator) < ndtri(stop.fraction)) & space.counted for space in spaces
         ]
-        held = sum(space.total(int(mask.sum())) for space, mask in zip(spaces, masks, strict=True))
+        held = sum(space.count(mask) for space, mask in zip(spaces, masks, strict=True))
         if held < _FEWEST_HELD_OUT:
             raise InputError("There are too few readings to hold some out. Give the noise level.")
         return masks

@@ -87,7 +87,7 @@ class ArrayOperator(ABC):
 
     def start(self) -> Array:
         """Return the default first iterate."""
-        return np.zeros(self.domain.size)
+        return self.domain.origin() if self.domain.origin else np.zeros(self.domain.size)
 
     @property
     def equations(self) -> Sequence["ArrayOperator"]:
@@ -121,10 +121,6 @@ class _UserOperator(ArrayOperator):
         if data is None and not isinstance(operator.codomain, Space):
             data = operator(self.domain.element(self.start()) if x is None else x)
         self.codomain = as_space(operator.codomain, data)
-
-    def start(self) -> Array:
-        inherited = isinstance(self._operator, ArrayOperator)
-        return self._operator.start() if inherited else super().start()  # type: ignore[attr-defined]
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         domain, codomain = self.domain, self.codomain

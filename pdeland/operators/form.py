@@ -47,14 +47,13 @@ class FormOperator(ArrayOperator):
             raise InputError("A state of several Functions needs an observation of one of them.")
         self.parameter = parameter
         self.domain = FieldSpace(parameter.function_space, compiler)
+        size = self.domain.size
+        self.domain.origin = lambda: parameter.x.array[:size].copy()
         self._state = State(functions, bcs)
         self.observation = observation or FieldObservation(functions[0].function_space)
         self._observed = self._state.block_of(self.observation.function_space, "The observation")
         self._knowns: Values = {}
         self._geometry = self._geometry_mark()
-
-    def start(self) -> Array:
-        return self.domain.array(self.parameter).copy()
 
     def _geometry_mark(self) -> tuple[float, float]:
         nodes = self.parameter.function_space.mesh.geometry.x.ravel()

@@ -84,17 +84,14 @@ class PDEOperator(FormOperator):
             slack = Slack(error, accuracy.gradient, self._state_guess)
 
         def solve_from(guess: Array) -> Solution:
-            guess[state.fixed] = state.boundary_values()
             self._last = solve_state(self.residual, inputs, guess, slack)
             return self._last
 
         if self.residual.is_linear:
-            return solve_from(
-                self._last.state.copy() if slack and self._last else np.zeros(state.size)
-            )
+            return solve_from(self._last.state if slack and self._last else np.zeros(state.size))
         if self._last:
             with suppress(SolverError):
-                return solve_from(self._last.linearized.copy())
+                return solve_from(self._last.linearized)
         return solve_from(state.owned([function.x.array for function in state.functions]))
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:

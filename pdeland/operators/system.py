@@ -75,9 +75,6 @@ class System(ArrayOperator):
     def equations(self) -> Sequence[ArrayOperator]:
         return self._equations
 
-    def start(self) -> Array:
-        return self._equations[0].start()
-
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         if accuracy is not None:
             accuracy = Accuracy(accuracy.data / np.sqrt(len(self._equations)), accuracy.gradient)

@@ -172,14 +172,9 @@ class TimeDependentOperator(FormOperator):
         with closing(self._ticks(last)) as ticks:  # type: ignore[type-var]
             for n in ticks:
                 inputs.append({**self._snapshot(), **parameter})
-                guess = states[-1].copy()
-                guess[state.fixed] = state.boundary_values()
+                values = self._with_previous(inputs[n], states[-1])
                 try:
-                    states.append(
-                        solve_state(
-                            self.residual, self._with_previous(inputs[n], states[-1]), guess
-                        ).state
-                    )
+                    states.append(solve_state(self.residual, values, states[-1]).state)
                 except SolverError as error:
                     raise SolverError(f"At time {self.times[n]:g}: {error}") from None
         return states, inputs

@@ -35,9 +35,6 @@ class Transformed(ArrayOperator):
     def _adjoint_factor(self, slope: Array | float) -> Array | float:
         return slope
 
-    def start(self) -> Array:
-        return self.inner.start()
-
     def physical(self, x: Any) -> Any:
         """Return the PDE's own parameter for the unknown x, undoing every transform."""
         mapped = self._map(self.domain.array(x))[0]
@@ -74,13 +71,15 @@ class LogScale(Transformed):
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator)
         self.is_linear = False
+        self.domain = copy.copy(self.domain)
+        self.domain.origin = self._logarithm_of_start
 
     def _map(self, x: Array) -> tuple[Array, Array]:
         with np.errstate(over="ignore"):  # The solver reports an infinite coefficient.
             coefficient = np.exp(x)
         return coefficient, coefficient
 
-    def start(self) -> Array:
+    def _logarithm_of_start(self) -> Array:
         coefficient = self.inner.start()
         if on_any_rank(self.domain.comm, (coefficient <= 0).any()):
             raise InputError(

@@ -21,9 +21,11 @@ class Penalty(ABC):
 
     Attributes:
         space: The unknown's space, once the penalty is bound.
+        steps_leap: Whether one step of the run can cross a range of ξ in which x rests.
     """
 
     space: Space
+    steps_leap = True
 
     def bind(self, space: Space) -> Self:
         """Return a copy for use in `space`. `landweber` does this itself."""

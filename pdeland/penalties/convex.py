@@ -1,5 +1,6 @@
 """½‖x‖² on a closed convex set: a box, or a set given by its projection."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,12 +15,10 @@ from mpi4py import MPI
 
 
 def as_field(value: Any, space: Space, name: str) -> Array | float:
-    """Return a number as it is, and an element of `space` as a copy of its array form."""
-    field = (
-        float(value)
-        if np.isscalar(value) or getattr(value, "shape", None) == ()
-        else space.array(value).copy()
-    )  # type: ignore[arg-type]
+    """Return a number or a Constant as a float, and an element as a copy of its array form."""
+    value = getattr(value, "value", value)
+    is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    field = float(value) if is_number else space.array(value).copy()
     if on_any_rank(space.comm, np.isnan(field).any()):
         raise InputError(f"{name} is NaN somewhere.")
     return field

@@ -41,6 +41,9 @@ class _GradientPenalty(ScaledPenalty):
     def bind(self, space: Space) -> Self:
         bound = super().bind(space)
         if isinstance(space, FieldSpace) and space.layout.block_size == 1:
+            element = space.function_space.ufl_element()
+            if element.degree and (element.discontinuous or element.family_name != "P"):
+                raise InputError(f"{type(self).__name__} needs an unknown in P1, Q1 or DG0.")
             differences, dimension = (
                 mesh_differences(space.layout),
                 space.function_space.mesh.topology.dim,

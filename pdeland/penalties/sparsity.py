@@ -10,7 +10,8 @@ from pdeland.spaces.base import Array, Space
 
 import numpy as np
 
-_DEFAULT_FACTOR = 1000.0
+# ξ must climb to β before x moves, and the paper's rules climb by short steps.
+_LEAPING_FACTOR, _CLIMBING_FACTOR = 1000.0, 10.0
 
 
 class ScaledPenalty(Box):
@@ -40,7 +41,8 @@ class Sparsity(ScaledPenalty):
 
     Args:
         beta: β, in the unknown's units. It should be well above the height of the features; by
-            default it is 1000 times the largest change that the first step asks for.
+            default it is 1000 times the largest change that the first step asks for, or 10 times
+            under Rules 1 to 3.
         background: A number or an element of the unknown's space.
         lower: As in `Box`.
         upper: As in `Box`.
@@ -63,7 +65,7 @@ class Sparsity(ScaledPenalty):
         return bound
 
     def _default_beta(self, typical_change: float) -> float:
-        return _DEFAULT_FACTOR * typical_change
+        return (_LEAPING_FACTOR if self.steps_leap else _CLIMBING_FACTOR) * typical_change
 
     def value(self, x: Array) -> float:
         x = self.space.array(x)

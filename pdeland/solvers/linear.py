@@ -18,6 +18,8 @@ TIGHT = 1e-13
 _STALE_ITERATIONS = 40
 # A solve whose true residual is above this fraction of the right-hand side has failed.
 _WORST_RESIDUAL = 1e-5
+# The relative errors that a factorisation may have: if there is another method, and if not.
+_GOOD_ERROR, _WORST_ERROR = 1e-7, 1e-3
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if isinstance(value, int)
 }
@@ -62,7 +64,7 @@ class LinearSolver:
         self.cycles = self.setups = 0
         self._krylov: Krylov | None = None
         self._transposed: LinearSolver | None = None
-        self._transposed_is_current = self._is_current = False
+        self._transposed_is_current = self._is_current = self._is_tested = False
         self._needs_setup = True
         self._best_rate = 0.0
         self._built_diagonal = self._diagonal = np.zeros(0)
@@ -77,7 +79,7 @@ class LinearSolver:
 
     def matrix_changed(self, *, known_symmetric: bool = False) -> None:
         """Take note of new entries: are they still symmetric, and close to the old ones?"""
-        self._transposed_is_current = self._is_current = False
+        self._transposed_is_current = self._is_current = self._is_tested = False
         self._diagonal = self._call(lambda _, out: self.matrix.getDiagonal(out), self._probe)
         np.abs(self._diagonal, out=self._diagonal)
         skewed = drifted = False
@@ -109,6 +111,8 @@ class LinearSolver:
             try:
                 if self._krylov is None or self._needs_setup:
                     self._set_up()
+                if not self._is_tested:
+                    self._test_method()
                 return self._iterate(rhs, size, error, rtol, transpose and not self.symmetric)
             except _Failure as failure:
                 self._needs_setup = True
@@ -152,19 +156,31 @@ class LinearSolver:
             raise _Failure(f"PETSc could not build the preconditioner: {error}") from None
         self.setups += 1
         self._needs_setup = False
+        self._is_tested = False
+
+    def _test_method(self) -> None:
+        """Try the method on a generic load, where a fault that the KSP cannot see will show."""
+        assert self._krylov is not None
+        norm, probe = self.state.norm, self.state.freed(self._probe.copy())
         if self._krylov.is_direct:
-            # A singular matrix factorises with a tiny pivot, and shows only on a generic load.
-            load = self._probe * free
-            self._iterate(load, self.state.norm(load), 0.0, TIGHT, False, verify=True)
+            # A singular matrix factorises with a tiny pivot. Then a step of iterative refinement
+            # is as large as the solution; unlike the residual, this does not depend on units.
+            solution = self._iterate(probe, 1.0, 0.0, TIGHT, False)
+            refinement = self._iterate(probe - self.multiply(solution), 1.0, 0.0, TIGHT, False)
+            last_resort = len(self._methods) == 1 and not self._overrides
+            if not norm(refinement) <= (_WORST_ERROR if last_resort else _GOOD_ERROR) * norm(
+                solution
+            ):
+                raise _Failure(self._explain("its solution has hardly a correct digit"))
+        elif not (self.symmetric or self._overrides):
+            # Under strong advection the cycle blows up, and GMRES then misjudges its error.
+            cycled = self._call(self._krylov.ksp.getPC().apply, self.multiply(probe))
+            if not norm(cycled - probe) <= norm(probe):
+                raise _Failure("multigrid is unstable for this matrix")
+        self._is_tested = True
 
     def _iterate(
-        self,
-        rhs: Array,
-        size: float,
-        error: float,
-        rtol: float,
-        transpose: bool,
-        verify: bool = False,
+        self, rhs: Array, size: float, error: float, rtol: float, transpose: bool
     ) -> Array:
         assert self._krylov is not None
         ksp, direct = self._krylov.ksp, self._krylov.is_direct
@@ -189,11 +205,9 @@ class LinearSolver:
             raise _Failure(
                 self._explain(f"it stopped with {_REASONS[reason]} after {steps} iterations")
             )
-        if verify or (not direct and error == 0 and rtol == TIGHT):
+        if not direct and (self._overrides or (error == 0 and rtol == TIGHT)):
             left = self.state.norm(self.multiply(solution, transpose=transpose) - rhs) / size
-            if not left <= (
-                0.5 if self._krylov.has_own_tolerance and not direct else _WORST_RESIDUAL
-            ):
+            if not left <= (0.5 if self._krylov.has_own_tolerance else _WORST_RESIDUAL):
                 raise _Failure(self._explain(f"it left {left:.1e} of the residual"))
         if steps >= 3 and not direct and (rate := self._krylov.rate()):
             # A new preconditioner is due once an iteration gains much less than it used to.

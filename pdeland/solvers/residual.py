@@ -254,6 +254,13 @@ class Residual:
             shares[i] += matrix @ values[self.state.functions[j]]
         return self.state.freed(self.state.sum(shares))
 
+    def lifting(self, values: Values, change: Array) -> Array:
+        """Apply the Jacobian, its Dirichlet columns included, to a change of the state."""
+        shares, blocks = self.state.zero_shares(), self.state.blocks(change)
+        for (i, j), block in self.jacobian.blocks.items():
+            shares[i] += block.pattern.matrix(block.entries(values)) @ blocks[j]
+        return self.state.freed(self.state.sum(shares))
+
     def derivative(self, values: Values, source: int, direction: Array) -> Array:
         """Apply ∂R/∂source to a local array. The Jacobian must be up to date."""
         shares = self.state.zero_shares()

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 
 from pdeland.errors import InputError
 from pdeland.solvers.inputs import Values
@@ -87,6 +88,22 @@ class State:
         with np.errstate(over="ignore"):  # Callers test for infinity.
             square = float(owned @ owned)
         return float(np.sqrt(square if self.comm.size == 1 else self.comm.allreduce(square)))
+
+    def field_norms(self, owned: Array) -> Array:
+        """Return the norm of each block, or part of a mixed one, since their units may differ."""
+        return np.array([self.norm(owned[entries]) for entries in self._fields])
+
+    @cached_property
+    def _fields(self) -> list[Array | slice]:
+        fields: list[Array | slice] = []
+        for layout, part in zip(self.layouts, self.slices, strict=True):
+            if not layout.space.ufl_element().is_mixed:
+                fields.append(part)
+                continue
+            for i in range(layout.space.num_sub_spaces):
+                entries = np.unique(layout.space.sub(i).dofmap.list)
+                fields.append(part.start + entries[entries < layout.owned_size])
+        return fields
 
     def global_numbers(self) -> tuple[Array, list[Array]]:
         """Number the entries across ranks: the owned ones, and each block's local ones.

@@ -8,6 +8,7 @@ from typing import Any
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.multifunction import MultiFunction
@@ -164,6 +165,7 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     degrees: dict[tuple[Any, ...], int] = defaultdict(int)
     for integral in form.integrals():
         estimate = estimate_total_polynomial_degree(integral.integrand())
+        estimate += compute_integrand_scaling_factor(integral)[1]
         degrees[group(integral)] = max(degrees[group(integral)], estimate)
     return ufl.Form(
         [

@@ -46,5 +46,10 @@ class ArraySpace(DiagonalSpace):
             )
         return values.reshape(-1)
 
+    def dot(self, a: Array, b: Array) -> float:
+        if self.weights.all():
+            return super().dot(a, b)
+        return super().dot(*(np.where(self.counted, factor, 0.0) for factor in (a, b)))
+
     def element(self, array: Array) -> Array:
         return array.reshape(self.shape).copy()

@@ -1,6 +1,7 @@
 """The space protocol: an inner product, and a flat array for each element."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from pdeland.errors import require_count, require_number
@@ -23,10 +24,12 @@ class Space(ABC):
     Attributes:
         comm: The ranks that share the entries; `COMM_SELF` if each rank has them all.
         size: The length of the array form on this rank.
+        origin: Gives the default start, for the space of an operator's parameter.
     """
 
     comm: MPI.Comm = MPI.COMM_SELF
     size: int
+    origin: Callable[[], Array] | None = None
 
     @abstractmethod
     def array(self, element: Any) -> Array:
@@ -86,7 +89,11 @@ class Space(ABC):
     @property
     def dimension(self) -> int:
         """How many entries the norm sees, on all ranks together."""
-        return int(self.total(np.count_nonzero(self.counted)))
+        return self.count(self.counted)
+
+    def count(self, mask: Array) -> int:
+        """Return how many entries of a mask are true, on all ranks together."""
+        return int(self.total(np.count_nonzero(mask)))
 
     @property
     def positions(self) -> Array:

@@ -7,6 +7,7 @@ from pdeland.spaces.base import Array, Space
 from pdeland.spaces.fields import FunctionStorage
 from pdeland.spaces.product import ProductSpace
 
+import numpy as np
 from dolfinx import fem
 
 
@@ -25,7 +26,17 @@ class _ForeignFunctions(FunctionStorage):
 class _Foreign(Space):
     def __init__(self, space: Any, storage: Space) -> None:
         self._space, self._storage = space, storage
-        self.size = storage.size
+        self.size, self.comm = storage.size, storage.comm
+
+    def count(self, mask: Array) -> int:
+        return self._storage.count(mask)
+
+    @property
+    def positions(self) -> Array:
+        return self._storage.positions
+
+    def random(self, generator: np.random.Generator) -> Array:
+        return self._storage.random(generator)
 
     def array(self, element: Any) -> Array:
         return self._storage.array(element)

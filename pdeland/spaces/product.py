@@ -14,6 +14,7 @@ class ProductSpace(Space):
 
     def __init__(self, parts: Sequence[Space]) -> None:
         self.parts = list(parts)
+        self.comm = max((part.comm for part in self.parts), key=lambda comm: comm.size)
         self._ends = np.cumsum([part.size for part in self.parts])
         self.size = int(self._ends[-1])
 
@@ -41,9 +42,13 @@ class ProductSpace(Space):
     def counted(self) -> Array:
         return np.concatenate([part.counted for part in self.parts])
 
+    def count(self, mask: Array) -> int:
+        return sum(part.count(m) for part, m in zip(self.parts, self.split(mask), strict=True))
+
     @property
-    def dimension(self) -> int:
-        return sum(part.dimension for part in self.parts)
+    def positions(self) -> Array:
+        starts = np.cumsum([0, *(part.count(np.ones(part.size)) for part in self.parts)])
+        return np.concatenate([s + p.positions for s, p in zip(starts, self.parts, strict=False)])
 
     def random(self, generator: np.random.Generator) -> Array:
         return np.concatenate([part.random(generator) for part in self.parts])

@@ -34,6 +34,7 @@ def runs():
     )
     operators, truth = problems.experiments(unit_mesh(8), 4)
     tiny = model("reaction", unit_mesh(1), observation="points")
+    heat = problems.heat_problem(unit_mesh(2), "initial", observe="field")
     mass = nodal[0].domain.integral(nodal[0].domain.array(nodal[1]))
     return {
         "adaptive": outcome(*nodal, 2e-3, step="adaptive"),
@@ -48,6 +49,9 @@ def runs():
         "h1": outcome(*nodal, 2e-3, penalty=pl.Smoothness()),
         "entropy": outcome(*nodal, 2e-3, penalty=pl.Entropy(mass)),
         "hold-out": outcome(*nodal, 2e-3, noise_level=None, max_iterations=10),
+        "hold-out in time": outcome(
+            heat, heat.parameter.copy(), 1.0, noise_level=None, max_iterations=1
+        ),
         "stochastic": outcome(pl.System(operators), truth, 0.02, sampling=pl.Sampling(seed=5)),
     }
 

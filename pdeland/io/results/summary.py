@@ -4,7 +4,7 @@ import platform
 from collections.abc import Sequence
 from typing import Any
 
-import pdeland
+from pdeland import __version__
 from pdeland.io.results.folder import FORMAT
 from pdeland.io.results.outcome import Outcome
 from pdeland.io.results.verdict import concerns, neighbour_correlation, verdict
@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 def _versions() -> dict[str, str]:
     return {
-        "pdeland": pdeland.__version__,
+        "pdeland": __version__,
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())[:60],
