@@ -1,6 +1,7 @@
 """One measurement a process: `python measure.py NAME ARGUMENT...` prints it as JSON."""
 
 import gc
+import importlib
 import json
 import resource
 import sys
@@ -108,6 +109,7 @@ def inversion(n: str) -> Figures:
             own.append(time.perf_counter() - began)
             return move
 
+    importlib.import_module("pdeland.methods.landweber")  # Imports are in neither time.
     began = time.perf_counter()
     case = Case("coefficient", domain)
     operator, data = case.operator(), fem.Function(case.space)
@@ -127,6 +129,7 @@ def alternative_inversion(n: str, solver: str) -> Figures:
 
     domain = make_mesh("square", int(n))
     values = _data_array("coefficient", domain)
+    importlib.import_module("dolfinx_adjoint")  # Imports are in neither time.
     began = time.perf_counter()
     misfit = DolfinxAdjoint("coefficient", domain, values, solver)
     masses = lumped_masses(misfit.case)

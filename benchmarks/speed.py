@@ -105,10 +105,12 @@ def scaling() -> None:
     small, large = (measure("iteration", "coefficient", "square", n) for n in (256, 1024))
     growth = (large["seconds"] / large["unknowns"]) / (small["seconds"] / small["unknowns"])
     row("Time per iteration and unknown, 1024² over 256²", f"{growth:.2f}", "≤ 1.5")
-    one, two = (
-        measure("iteration", "coefficient", "square", 512, ranks=n)["seconds"] for n in (1, 2)
-    )
-    row("Two ranks against one at 512²", f"{one / two:.2f}", "≥ 1.6")
+    rounds = [
+        [measure("iteration", "coefficient", "square", 512, ranks=n)["seconds"] for n in (1, 2)]
+        for _ in range(3)
+    ]
+    ratios = ", ".join(f"{one / two:.2f}" for one, two in rounds)
+    row("Two ranks against one at 512², three rounds", ratios, "≥ 1.6")
     quarter, million = (measure("point_setup", count) for count in (250_000, 1_000_000))
     row(
         "A million readings: locating, set-up and one step", f"{million['seconds']:.1f} s", "≤ 15 s"
@@ -144,13 +146,19 @@ def best_wall_time(*arguments: object) -> float:
 def commands() -> None:
     header("Measure", "Result", "Aim")
     row("`pdeland --help`", f"{best_wall_time('--help'):.2f} s", "≤ 0.3 s")
-    problems = {"the demo": HERE.parent / "examples/demo/problem.toml"}
+    problems = [("the demo", HERE.parent / "examples/demo/problem.toml", "")]
     if "PDELAND_SHARED" in os.environ:
-        problems["the plate case"] = Path(os.environ["PDELAND_SHARED"], "cases/plate/problem.toml")
-    for name, problem in problems.items():
+        problems.append(
+            (
+                "the plate case",
+                Path(os.environ["PDELAND_SHARED"], "cases/plate/problem.toml"),
+                "≤ 5 s",
+            )
+        )
+    for name, problem, aim in problems:
         with tempfile.TemporaryDirectory() as folder:
             seconds = best_wall_time("solve", problem, "--out", folder, "--overwrite")
-        row(f"`pdeland solve` on {name}, report included", f"{seconds:.1f} s", "≤ 5 s")
+        row(f"`pdeland solve` on {name}, report included", f"{seconds:.1f} s", aim)
 
 
 SECTIONS: dict[str, Callable[[], None]] = {

@@ -42,7 +42,7 @@ def _marks(space: Space, array: Array) -> list[str | float]:
 def _settings(component: object, space: Space) -> list[str | float]:
     marks: list[str | float] = [type(component).__name__]
     for name, value in sorted(getattr(component, "__dict__", {}).items()):
-        if name.startswith("_") or isinstance(value, bool):
+        if name.startswith("_") or name == "accuracy" or isinstance(value, bool):
             continue
         if isinstance(value, np.ndarray) and name in ("lower", "upper", "background"):
             marks += [name, *_marks(space, np.where(np.isfinite(value), value, 0))]

@@ -20,11 +20,12 @@ _LONGEST_STRIDE = 1e3
 _WORST_GROWTH = 3.0
 _WORST_NONLINEARITY = 2.5
 _LEAST_ETA = 0.04
+_LARGE_UNKNOWN = 100_000
 # While the nonlinearity is above η, the half-spaces are cut less deep, down to this fraction.
 _LEAST_DEPTH = 0.05
 # A half-space from far away can cut the solution off for good. So a nonlinear run drops one when
-# the residual has fallen by this factor since.
-_STALE_RESIDUAL = 2.0
+# the residual has since fallen by the first factor, or by the second once a step was damped.
+_STALE_RESIDUAL = (5.0, 2.0)
 
 
 class SubspaceStep(AdaptiveStep):
@@ -39,10 +40,9 @@ class SubspaceStep(AdaptiveStep):
         memory: How many half-spaces to keep. Each stores one vector.
     """
 
-    accuracy = 1e-6
     patience = 100
     _half_spaces: HalfSpaces
-    _depth: Array
+    _depths: Array  # The fraction of the margin that a half-space takes, and its lowest so far.
 
     def __init__(self, memory: int = 20) -> None:
         super().__init__(gamma=1.0)
@@ -51,7 +51,10 @@ class SubspaceStep(AdaptiveStep):
     def bind(self, setting: Setting) -> Self:
         bound = super().bind(setting)
         bound._half_spaces = HalfSpaces(setting.penalty.space, self.capacity)
-        bound._depth = np.ones(1)
+        bound._depths = np.ones(2)
+        # 1e-3 keeps the counts and the errors. More digits, while they are cheap, make runs on
+        # different numbers of ranks agree more closely.
+        bound.accuracy = 1e-6 if setting.penalty.space.dimension < _LARGE_UNKNOWN else 1e-3
         return bound
 
     def forget(self) -> None:
@@ -60,17 +63,18 @@ class SubspaceStep(AdaptiveStep):
     def accepts(self, outcome: Outcome) -> bool:
         excess = outcome.nonlinearity() / max(self.setting.eta, _LEAST_ETA)
         change = 0.5 if excess > 1 else 1.5 if excess < 0.25 else 1.0
-        np.clip(change * self._depth, _LEAST_DEPTH, 1, out=self._depth)
+        depth = np.clip(change * self._depths[0], _LEAST_DEPTH, 1)
+        self._depths[:] = depth, min(depth, self._depths[1])
         return outcome.growth <= _WORST_GROWTH and excess <= _WORST_NONLINEARITY
 
     def advance(self, iterate: Iterate) -> Move:
         if iterate.is_fitted or iterate.gradient_norm == 0:
             return super().advance(iterate)
         penalty, x, known = self.setting.penalty, iterate.array, self._half_spaces
-        depth = self._depth[0] * iterate.margin / iterate.gradient_norm
+        depth = self._depths[0] * iterate.margin / iterate.gradient_norm
         residual = iterate.residual_norm
         if self.setting.eta > 0:
-            known.drop_above(_STALE_RESIDUAL * residual)
+            known.drop_above(_STALE_RESIDUAL[int(self._depths[1] < 1)] * residual)
         violations = known.add(iterate.gradient, iterate.gradient_norm, x, depth, residual)
         point = penalty.project(iterate.xi, x, known, violations)
         # This product is the squared length of the move, in the penalty's own geometry.
@@ -84,5 +88,5 @@ class SubspaceStep(AdaptiveStep):
         return Move(point.xi, point.x, float(np.sum(point.multipliers / known.norms)))
 
     def memory(self) -> dict[str, Saved]:
-        depth = Saved(self._depth, np.arange(1), MPI.COMM_SELF)
-        return self._half_spaces.memory() | {"depth": depth}
+        depths = Saved(self._depths, np.arange(2), MPI.COMM_SELF)
+        return self._half_spaces.memory() | {"depths": depths}

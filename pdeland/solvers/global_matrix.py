@@ -26,12 +26,11 @@ class SummedMatrix:
         self.matrix.setPreallocationCOO(
             np.concatenate([*rows, fixed]), np.concatenate([*columns, fixed])
         )
-        self._fixed_count = len(fixed)
+        self._entries, self._fixed_count = np.empty(sum(map(len, rows)) + len(fixed)), len(fixed)
 
     def fill(self, entries: Sequence[Array], fixed_diagonal: float) -> None:
-        self.matrix.setValuesCOO(
-            np.concatenate([*entries, np.full(self._fixed_count, fixed_diagonal)])
-        )
+        np.concatenate([*entries, np.full(self._fixed_count, fixed_diagonal)], out=self._entries)
+        self.matrix.setValuesCOO(self._entries)
 
 
 class BorrowedMatrix:

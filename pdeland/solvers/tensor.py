@@ -1,5 +1,8 @@
 """A matrix that is linear in the parameter, as a sparse tensor: entries = T x."""
 
+import math
+from typing import Any
+
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly import Pattern, cell_entries
 from pdeland.solvers.inputs import Cache, Values, installed
@@ -120,26 +123,43 @@ class ParameterTensor:
             )
         )
         rows, columns, parameters = (cell_entries(space) for space in spaces)
-        slots = self._pattern.matrix(np.arange(self._pattern.size, dtype=np.int32))
-        shape = len(self._parameter.x.array), self._pattern.size
-        tensor = sp.csr_array(shape)
-        share = np.empty(rows.size)
-        for j, state_entries in enumerate(cell_entries(trial_space).T):
-            state.x.array[:] = 0
-            state.x.array[state_entries] = 1
-            wanted = rows <= (columns[:, [j]] if self._is_half else np.inf)
-            cells, entries = (
-                np.nonzero(wanted)[0].astype(np.int32),
-                cell_entries(test_space)[wanted],
-            )
-            targets = slots[rows[wanted], columns[cells, j]] if len(cells) else cells
-            for k, direction_entries in enumerate(cell_entries(parameter_space).T):
-                direction.x.array[:] = 0
-                direction.x.array[direction_entries] = 1
-                share[:] = 0
+        wanted, targets, starts = self._targets(rows, columns)
+        tests, cells = cell_entries(test_space), np.arange(len(rows), dtype=np.int32)
+        share, elements = (
+            np.empty(rows.size),
+            np.empty((len(rows), columns.shape[1], rows.shape[1])),
+        )
+        tensor = sp.csr_array((len(self._parameter.x.array), self._pattern.size))
+        for k, direction_entries in enumerate(cell_entries(parameter_space).T):
+            direction.x.array[:] = 0
+            direction.x.array[direction_entries] = 1
+            for j, state_entries in enumerate(cell_entries(trial_space).T):
+                state.x.array[:] = share[:] = 0
+                state.x.array[state_entries] = 1
                 fem.assemble_vector(share, slices)
-                # The sum drops the zeros of cells that the form does not reach.
-                tensor += sp.csr_array(
-                    (share[entries], (parameters[cells, k], targets)), shape=shape
-                )
+                elements[:, j] = share.take(tests)
+            by_cell = sp.csr_array(
+                (elements[wanted].ravel(), targets, starts), shape=(len(cells), tensor.shape[1])
+            )
+            owners = sp.csr_array(
+                (np.ones(len(cells)), (parameters[:, k], cells)),
+                shape=(tensor.shape[0], len(cells)),
+            )
+            # The product sums over the cells, and drops the zeros of those that the form misses.
+            part = owners @ by_cell
+            part.sort_indices()
+            tensor += part
         return tensor.copy()  # A sum keeps the room that it did not need.
+
+    def _targets(self, rows: Array, columns: Array) -> tuple[Any, Array, Array]:
+        """Return which element-matrix entries T holds, their slots, and where each cell's start."""
+        i, j = np.broadcast_arrays(rows[:, None, :], columns[:, :, None])
+        wanted = i <= j if self._is_half else ...
+        counts = (
+            np.sum(wanted, axis=(1, 2))
+            if self._is_half
+            else np.full(len(i), math.prod(i.shape[1:]))
+        )
+        slots = self._pattern.matrix(np.arange(self._pattern.size, dtype=np.int32))
+        targets = slots[i[wanted].ravel(), j[wanted].ravel()] if len(i) else np.zeros(0, np.int32)
+        return wanted, targets, np.append(0, np.cumsum(counts)).astype(np.int32)

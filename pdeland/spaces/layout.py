@@ -43,6 +43,11 @@ class Layout:
         self.owned_size = self.index_map.size_local * self.block_size
         self.local_size = self.owned_size + self.index_map.num_ghosts * self.block_size
         self._buffer = la.vector(self.index_map, self.block_size) if self.comm.size > 1 else None
+        if self._buffer is not None:
+            # Only the owned entries that are ghosts elsewhere need to pass through the buffer.
+            self._buffer.array[self.owned_size :] = 1
+            self._buffer.scatter_reverse(la.InsertMode.add)
+            self._shared = np.flatnonzero(self._buffer.array[: self.owned_size])
 
     @staticmethod
     def of(space: fem.FunctionSpace) -> "Layout":
@@ -56,17 +61,20 @@ class Layout:
         """Append the ghost values. On one rank this is `owned` itself."""
         if self._buffer is None:
             return owned
-        self._buffer.array[: self.owned_size] = owned
+        values = self._buffer.array
+        values[self._shared] = owned[self._shared]
         self._buffer.scatter_forward()
-        return self._buffer.array.copy()
+        return np.concatenate([owned, values[self.owned_size :]])
 
     def accumulate(self, local: Array) -> Array:
         """Add each ghost entry to its owner's. On one rank this is `local` itself."""
         if self._buffer is None:
             return local
-        self._buffer.array[:] = local
+        values, total = self._buffer.array, local[: self.owned_size].copy()
+        values[self._shared], values[self.owned_size :] = 0, local[self.owned_size :]
         self._buffer.scatter_reverse(la.InsertMode.add)
-        return self._buffer.array[: self.owned_size].copy()
+        total[self._shared] += values[self._shared]
+        return total
 
     @cached_property
     def coordinates(self) -> Array:
