@@ -184,6 +184,7 @@ def test_limits_callbacks_and_functions_as_steps_and_stops():
     )
     np.testing.assert_allclose(own.x, 0.5 * F.linearize(truth).adjoint(data))
     assert run(x0=truth).iterations == 0
+    assert run(x0=truth, stop=[pl.HoldOut(), pl.Discrepancy()]).iterations == 0
 
 
 @pytest.mark.parametrize("name", ["box", "l1", "tv", "h1", "entropy"])

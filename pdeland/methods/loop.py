@@ -199,6 +199,9 @@ class Loop:
 
     def _verdict(self, iterate: Iterate) -> Status | None:
         k, books, setting = iterate.iteration, self._books, self.setting
+        if self._whole:
+            score = self._whole.held_out_norm if self.heuristic else self._whole.norm
+            self.best.offer(k, iterate.array, score)
         if k >= books.next_verification and self._is_stopped(iterate):
             estimate = iterate.residual_norm
             self._verify(iterate)
@@ -207,9 +210,6 @@ class Loop:
             books.next_verification = k + self._pass_length
         if not self._whole:
             return None
-        self.best.offer(
-            k, iterate.array, self._whole.held_out_norm if self.heuristic else iterate.residual_norm
-        )
         patience = self.step.patience * self._pass_length
         if self.heuristic and self.best.has_stalled(k, patience, 0.0):
             has_moved = books.lowest_residual < books.start_residual

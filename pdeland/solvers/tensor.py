@@ -154,7 +154,7 @@ class ParameterTensor:
     def _targets(self, rows: Array, columns: Array) -> tuple[Any, Array, Array]:
         """Return which element-matrix entries T holds, their slots, and where each cell's start."""
         i, j = np.broadcast_arrays(rows[:, None, :], columns[:, :, None])
-        wanted = i <= j if self._is_half else ...
+        wanted: Any = i <= j if self._is_half else ...
         counts = (
             np.sum(wanted, axis=(1, 2))
             if self._is_half
