@@ -4,6 +4,7 @@ import functools
 import importlib
 import os
 import sys
+import time
 from types import ModuleType, TracebackType
 
 from pdeland.errors import PdelandError
@@ -51,6 +52,8 @@ def _end_all_ranks_on_error() -> None:
         if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
             sys.stdout.flush()
             sys.stderr.flush()
+            # The launcher drops what it has not yet passed on when the abort reaches it.
+            time.sleep(1)
             mpi.COMM_WORLD.Abort(1)
 
     sys.excepthook = report_and_abort
