@@ -1,5 +1,6 @@
 """One measurement a process: `python measure.py NAME ARGUMENT...` prints it as JSON."""
 
+import ctypes
 import gc
 import importlib
 import json
@@ -183,6 +184,20 @@ def point_setup(count: str) -> Figures:
     return {"locating": located, "seconds": time.perf_counter() - began}
 
 
+def mpi_calls(n: str, step: str) -> Figures:
+    """Rank 0's MPI calls in each of iterations 2 to 20. `count_calls.c` must be preloaded."""
+    case, counts = Case("coefficient", make_mesh("square", int(n))), []
+    operator, process = case.operator(), ctypes.CDLL(None)
+    names = ("reductions", "messages", "other_collectives")
+
+    def note_counts(_: Any) -> None:
+        counts.append([ctypes.c_long.in_dll(process, name).value for name in names])
+
+    rule = pl.AdaptiveStep(max_step=MAX_STEP) if step == "adaptive" else None
+    _invert(operator, noisy_data(case, operator), rule, max_iterations=20, callback=note_counts)
+    return dict(zip(names, np.diff(counts[_WARM_UP:], axis=0).mean(axis=0), strict=True))
+
+
 MEASUREMENTS = [
     iteration,
     alternative_iteration,
@@ -191,6 +206,7 @@ MEASUREMENTS = [
     peak_memory,
     memory_growth,
     point_setup,
+    mpi_calls,
 ]
 
 if __name__ == "__main__":

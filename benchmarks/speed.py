@@ -4,6 +4,7 @@ Run `make bench` on an idle machine; `make bench ARGS="iterations"` runs one sec
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -26,19 +27,20 @@ ITERATION_CASES = [
 ]
 
 
-def run(*arguments: object, ranks: int = 1) -> str:
+def run(*arguments: object, ranks: int = 1, preload: str = "") -> str:
     launcher = (
         [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
     )
     command = [*launcher, sys.executable, *map(str, arguments)]
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    settings = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "LD_PRELOAD": preload}
     return subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | threads
+        command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | settings
     ).stdout
 
 
-def measure(*arguments: object, ranks: int = 1) -> dict[str, float]:
-    return json.loads(run(HERE / "measure.py", *arguments, ranks=ranks).splitlines()[-1])
+def measure(*arguments: object, ranks: int = 1, preload: str = "") -> dict[str, float]:
+    printed = run(HERE / "measure.py", *arguments, ranks=ranks, preload=preload)
+    return json.loads(printed.splitlines()[-1])
 
 
 def row(*cells: object) -> None:
@@ -134,6 +136,18 @@ def memory() -> None:
         )
 
 
+def communication() -> None:
+    header("An iteration on two ranks", "Reductions", "Sends and receives", "Other collectives")
+    with tempfile.TemporaryDirectory() as folder:
+        counter = f"{folder}/counter.so"
+        subprocess.run(
+            ["cc", "-shared", "-fPIC", "-o", counter, HERE / "count_calls.c"], check=True
+        )
+        for step, cells in itertools.product(("adaptive", "subspace"), (128, 512)):
+            calls = measure("mpi_calls", cells, step, ranks=2, preload=counter)
+            row(f"`{step}`, {cells}²", *(f"{count:.0f}" for count in calls.values()))
+
+
 def best_wall_time(*arguments: object) -> float:
     durations = []
     for _ in range(3):
@@ -162,7 +176,7 @@ def commands() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    s.__name__: s for s in (iterations, inversions, scaling, memory, commands)
+    s.__name__: s for s in (iterations, inversions, scaling, communication, memory, commands)
 }
 
 if __name__ == "__main__":

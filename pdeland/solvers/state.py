@@ -7,6 +7,7 @@ from functools import cached_property
 from pdeland.errors import InputError
 from pdeland.solvers.inputs import Values
 from pdeland.spaces.base import Array
+from pdeland.spaces.collective import reduced
 from pdeland.spaces.layout import Layout
 
 import numpy as np
@@ -87,7 +88,7 @@ class State:
     def norm(self, owned: Array) -> float:
         with np.errstate(over="ignore"):  # Callers test for infinity.
             square = float(owned @ owned)
-        return float(np.sqrt(square if self.comm.size == 1 else self.comm.allreduce(square)))
+        return float(np.sqrt(reduced(self.comm, square)))
 
     def field_norms(self, owned: Array) -> Array:
         """Return the norm of each block, or part of a mixed one, since their units may differ."""

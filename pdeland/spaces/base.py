@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pdeland.errors import require_count, require_number
+from pdeland.spaces.collective import reduced
 
 import numpy as np
 import numpy.typing as npt
@@ -77,9 +78,9 @@ class Space(ABC):
         return result if result.ndim else float(result)
 
     def largest(self, a: Array) -> float:
-        """Return the largest entry on any rank."""
+        """Return the largest entry on any rank. NaN counts as infinite, so that ranks agree."""
         local = float(np.max(a, initial=-np.inf))
-        return local if self.comm.size == 1 else self.comm.allreduce(local, op=MPI.MAX)
+        return reduced(self.comm, np.inf if np.isnan(local) else local, MPI.MAX)
 
     @property
     def counted(self) -> Array:

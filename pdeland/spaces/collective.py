@@ -1,5 +1,6 @@
 """Running code on some ranks so that its errors reach all of them."""
 
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -16,7 +17,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    if comm.size > 1 and comm.allreduce(failure is not None, op=MPI.LOR):
+    if comm.size > 1 and on_any_rank(comm, failure is not None):
         # Only our own errors are sure to survive pickling.
         portable = failure
         if failure is not None and not isinstance(failure, PdelandError):
@@ -40,9 +41,18 @@ def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     return comm.bcast(on_root(comm, task), root=0)
 
 
+def reduced(comm: MPI.Comm, number: float, operation: MPI.Op = MPI.SUM) -> float:
+    """Combine one number from each rank. `comm.allreduce` would take four rounds of messages."""
+    if comm.size == 1:
+        return float(number)
+    buffer = array("d", [number])
+    comm.Allreduce(MPI.IN_PLACE, buffer, op=operation)
+    return buffer[0]
+
+
 def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Tell every rank whether `condition` holds on at least one."""
-    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+    return reduced(comm, bool(condition)) > 0
 
 
 def is_first_process() -> bool:
