@@ -1,17 +1,22 @@
 """init, mesh, simulate and check, the shipped example and the tutorial."""
 
 import json
+import os
 import re
 import shlex
 import shutil
+import subprocess
+from contextlib import redirect_stderr, redirect_stdout
+from unittest import mock
 
 import pdeland as pl
+from pdeland.cli import main
 from pdeland.io.problem.kinds import kind_names
 
 import numpy as np
 import pytest
 from command import SMALL, pdeland, refusal, results, solve, table, write_problem
-from launch import ROOT, run_python
+from launch import ROOT, command_line, run_python
 
 
 def test_help_and_version_load_nothing_heavy():
@@ -36,6 +41,28 @@ def test_mesh_names_boundaries_and_regions():
     mesh = json.loads(pdeland("mesh", path, "--json", "--refine", 1).out)
     assert (mesh["cells"], mesh["cell_type"]) == (4 * 2088, "triangle")
     assert mesh["boundaries"]["hot_bore"]["measure"] == pytest.approx(2 * np.pi * 0.8, rel=0.01)
+
+
+def test_a_closed_pipe_is_no_error():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = command_line("-m", "pdeland", "mesh", ROOT / "meshes/bracket.msh")
+    with open(writing, "w") as closed:
+        done = subprocess.run(command, stdout=closed, stderr=subprocess.PIPE, timeout=120)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_a_run_outlives_its_log(tmp_path):
+    problem = write_problem(tmp_path)
+    blank = mock.patch("pdeland.io.results.writing.report_html", return_value="")
+    with open("/dev/full", "w") as full, redirect_stderr(full), blank:
+        assert main(["solve", str(problem), "--out", str(tmp_path / "out")]) == 0
+
+
+def test_output_that_is_lost_to_a_full_disk_is_an_error(capsys):
+    with open("/dev/full", "w") as full, redirect_stdout(full):
+        assert main(["mesh", str(ROOT / "meshes/bracket.msh"), "--json"]) == 2
+    assert "No space left" in capsys.readouterr().err
 
 
 def test_simulate_is_seeded_finer_by_default_and_keeps_existing_readings(tmp_path):

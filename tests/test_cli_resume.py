@@ -5,6 +5,7 @@ import signal
 import subprocess
 import time
 from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 from command import (
@@ -103,9 +104,10 @@ def test_resume_after_kill_9(problem, method, moment, ranks):
     assert sorted(os.listdir(again.folder)) == sorted(os.listdir(whole.folder))
 
 
-def test_ctrl_c_before_the_first_iteration_ends_quietly(problem):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_before_the_first_iteration_ends_quietly(problem, number):
     with paused(problem, "start") as (process, _):
-        process.send_signal(signal.SIGINT)
+        process.send_signal(number)
         assert process.communicate(timeout=120)[0] == "Interrupted.\n"
     assert process.returncode == 3
 
@@ -184,3 +186,11 @@ def test_a_form_cache_broken_by_a_kill_does_not_block_the_next_run(problem, tmp_
     marks[0].unlink()
     run_python(*arguments, env=env)
     assert marks[0].exists()
+
+
+def test_a_disk_too_full_for_the_fields_leaves_a_run_to_resume(problem):
+    out = problem.parent / "run"
+    with mock.patch("tempfile.TemporaryFile", lambda **_: open("/dev/full", "wb")):
+        done = pdeland("solve", problem, "--out", out, status=2)
+    assert "No space left" in done.err and os.listdir(out) == ["checkpoint.zip"]
+    assert resumed(problem).status == "converged"

@@ -2,6 +2,7 @@ import csv
 import itertools
 import json
 import time
+import warnings
 
 from pdeland import InputError
 from pdeland.io.meshes import box_mesh, evaluate_field_file, limits, read_mesh, reading
@@ -241,6 +242,16 @@ def test_second_order_cells_must_share_the_nodes_of_a_shared_edge(tmp_path):
     meshio.Mesh(points, cells).write(tmp_path / "a.vtu")
     with pytest.raises(InputError, match="disagree"):
         read_mesh(tmp_path / "a.vtu")
+
+
+def test_an_abaqus_file_that_may_have_lost_a_corner_gets_a_warning(tmp_path):
+    nodes = "".join(f"{n + 1}, {n % 3}, {n // 3}\n" for n in range(8))
+    cells = "1, 1, 2, 5, 4\n2, 2, 3, 6, 5\n3, 4, 5, 8, 7\n"
+    text = f"*Node\n{nodes}*Element, type=CPE4\n{cells}"
+    with pytest.warns(UserWarning, match="may be truncated"):
+        assert read_mesh(written(tmp_path / "a.inp", text)).describe()["cells"] == 3
+    with warnings.catch_warnings(action="error"):
+        read_mesh(written(tmp_path / "a.inp", text + "*End\n"))
 
 
 def test_abaqus_sets_surfaces_and_placement(tmp_path):

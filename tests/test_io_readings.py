@@ -71,6 +71,12 @@ SAVED = {
     "extras": ',Head,note,Y,id,X\n0,-1.125,"a,\nb",.25,7,.5\n1,1234.5,,.75,8,1.5\n2,3,c,1,9,2\n',
     "labels": "sensor,x,y,u\n" + "".join(f"#{n},{row}\n" for n, row in enumerate(BODY.split())),
     "settings and ticks": "Origin,0,0\nok,x,y,u\n" + "".join(f"x,{row}\n" for row in BODY.split()),
+    "totals": "id,x,y,u\n"
+    + "".join(f"s{n},{row}\n" for n, row in enumerate(BODY.split()))
+    + "\nMean,1.3,0.7,412\nMax,2,1,1234.5\n",
+    "total under x": CLEAN + "Total:,,1236.375\n",
+    "records called mean": "kind,x,y,u\n" + "".join(f"mean,{row}\n" for row in BODY.split()),
+    "wide brackets": "x\uff08m\uff09,\uff59【m】,u\n" + BODY,
     "constant z": "x,y,u,z\n" + BODY.replace("\n", ",7\n"),
     "joined files": CLEAN.replace("2,1,3", "x,y,u\n2,1,3"),
 }

@@ -120,3 +120,16 @@ def test_experiments_need_readings_of_their_own(problem):
     ]
     pdeland("simulate", problem, *sets(*apart))
     assert set(solve(problem, *apart).fit["std"]) == {1e-3, 3e-3}
+
+
+def test_sensors_in_too_large_a_unit_get_a_warning(problem, rows, tmp_path):
+    assert "units" not in pdeland("check", problem).err
+    save(tmp_path / "readings.csv", rows * [1e-3, 1e-3, 1])
+    assert "same units" in pdeland("check", problem).err
+
+
+def test_the_fraction_goes_with_a_hold_out_stop_that_is_the_default(problem, rows, tmp_path):
+    blind = sets("data.noise_std=", "method.fraction=0.3")
+    assert "heuristic" in pdeland("check", problem, *blind).out
+    save(tmp_path / "readings.csv", np.column_stack([rows, np.ones(len(rows))]), "x,y,u,std")
+    assert "only if method.stop is hold-out" in refusal("check", problem, *blind)

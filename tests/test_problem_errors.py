@@ -21,6 +21,7 @@ def problem(tmp_path_factory):
     whole = (ROOT / "meshes/bracket.msh").read_bytes()
     (folder / "cut.msh").write_bytes(whole[: len(whole) // 2])
     (folder / "infinite.csv").write_text("x,y,u\n0.5,0.5,1\n0.2,0.2,inf\n")
+    (folder / "late.csv").write_text("x,y,t,u\n0.5,0.5,1,1\n0.2,0.2,60,1\n")
     return write_problem(folder)
 
 
@@ -40,6 +41,9 @@ def problem(tmp_path_factory):
         ("method.tau=1", "tau > "),
         ("method.stop=discrepancy; data.noise_std=", "needs the noise"),
         ("method.penalty=entropy; unknown.upper=3", "entropy"),
+        ("method.seed=" + "9" * 30, "at most"),
+        ("method.fraction=0.2", "only if method.stop is hold-out"),
+        ("model.kind=heat; time={ end = 1, steps = 2 }; data.file=late.csv", "row 3: t = 60 is"),
         ("format=2", "Upgrade"),
         ("mesh.cells=2.5", "whole number"),
         ("mesh.cells=100000", "the limit is"),
@@ -131,6 +135,13 @@ def test_three_ranks_give_one_message(problem, tmp_path, override):
     arguments = ["solve", problem, "--out", tmp_path, "--set", override]
     done = run_python("-m", "pdeland", *arguments, ranks=3, status=2, timeout=120)
     assert re.fullmatch(r"error: [^\n]*\n", done.stdout + done.stderr)
+
+
+def test_a_path_that_cannot_be_looked_at_is_bad_input(problem, tmp_path):
+    name = "a" * 300 + ".csv"
+    assert "cannot be written" in refusal("simulate", problem, "--out", tmp_path / name)
+    overrides = sets(f"data.file={name}", "simulate.sensors=")
+    assert "--sensors" in refusal("simulate", problem, "--out", tmp_path / "r.csv", *overrides)
 
 
 def test_a_wrong_flag_gives_one_message_on_two_ranks():

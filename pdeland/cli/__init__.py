@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from pdeland import __version__, _stack
 from pdeland.cli import check, init, mesh, simulate, solve
-from pdeland.cli.console import BAD_INPUT, UNFINISHED, Console, is_speaker
+from pdeland.cli.console import BAD_INPUT, UNFINISHED, Console, is_speaker, surviving_closed_output
 from pdeland.errors import PdelandError
 from pdeland.io.signals import on_interruption
 
@@ -60,8 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with on_interruption(_quit):
             _stack.require_dolfinx()
-            with console.showing_warnings():
-                return options.run(options, console)
+        # Set anew, because PETSc has just put in its own handlers, which report a crash.
+        with on_interruption(_quit), surviving_closed_output(), console.showing_warnings():
+            return options.run(options, console)
     except PdelandError as error:
         console.complain(f"error: {error}")
         return BAD_INPUT

@@ -2,12 +2,15 @@
 
 import argparse
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
+
+from pdeland.errors import InputError
 
 if TYPE_CHECKING:
     from pdeland.io.problem.settings import Settings
@@ -23,6 +26,49 @@ def is_speaker() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
+class _Outlet:
+    """A stream whose failure, as after `| head`, does not end a run. Later text is dropped."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream
+        self.failure: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def isatty(self) -> bool:
+        return self._stream is not None and self._stream.isatty()
+
+    def write(self, text: str) -> int:
+        if self._stream is not None and self.failure is None:
+            try:
+                self._stream.write(text)
+                self._stream.flush()
+            except OSError as error:
+                self.failure = error
+                # Otherwise Python tries the buffered text again at exit, and complains.
+                with suppress(OSError), open(os.devnull, "w") as nowhere:
+                    os.dup2(nowhere.fileno(), self._stream.fileno())
+        return len(text)
+
+    def flush(self) -> None:
+        """Do nothing: each write is flushed."""
+
+
+@contextmanager
+def surviving_closed_output() -> Iterator[None]:
+    """Let the block finish whatever becomes of its output. Enter this once PETSc is loaded."""
+    # PETSc takes a closed pipe for a crash.
+    with suppress(ValueError):  # Only the main thread may set this.
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    out: Any = _Outlet(sys.stdout)
+    err: Any = _Outlet(sys.stderr)
+    with redirect_stdout(out), redirect_stderr(err):
+        yield
+    if out.failure and not isinstance(out.failure, BrokenPipeError):
+        raise InputError(f"Standard output cannot be written: {out.failure.strerror}.")
+
+
 class Console:
     """Prints from rank 0.
 
@@ -35,7 +81,7 @@ class Console:
 
     def _print(self, text: str, stream: TextIO) -> None:
         if is_speaker():
-            with suppress(BrokenPipeError):
+            with suppress(OSError):
                 print(text, file=stream, flush=True)
 
     def say(self, text: str) -> None:

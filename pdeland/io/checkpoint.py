@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import math
+import os
 import signal
 import time
 import zipfile
@@ -134,7 +135,7 @@ class Checkpoint:
     def load(self, identity: Identity, arrays: Mapping[str, Saved]) -> dict[str, Any] | None:
         """Fill the arrays and return the notes, or return None if the run starts afresh."""
         comm, self._due = self._comm, 0.0
-        if self._overwrite or not from_root(comm, self.path.exists):
+        if self._overwrite or not from_root(comm, lambda: os.path.exists(self.path)):
             return None
         if not self._resume:
             raise InputError(

@@ -1,5 +1,7 @@
 """A mesh file to a distributed domain."""
 
+import warnings
+
 from pdeland.errors import require_count
 from pdeland.io.meshes.assembly import assemble
 from pdeland.io.meshes.distribution import distribute
@@ -36,7 +38,14 @@ def read_mesh(path: FilePath, *, refine: int = 0, comm: MPI.Comm = MPI.COMM_WORL
 
 
 def _read_and_refine(path: FilePath, refine: int) -> tuple[SerialMesh, list[sp.csr_array]]:
-    mesh = assemble(read_mesh_file(path))
+    file = read_mesh_file(path)
+    mesh = assemble(file)
+    if file.may_lack_cells:
+        warnings.warn(
+            f"{path} stops right after its cells, so it may be truncated. If its shape is right, "
+            f'end it with "{file.missing_end}".',
+            stacklevel=2,
+        )
     require_affordable(len(mesh.cells), mesh.cells.shape[1], mesh.shape.dimension, refine)
     prolongations = []
     for _ in range(refine):

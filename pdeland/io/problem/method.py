@@ -40,6 +40,11 @@ def _stop(method: Table, noise_level: float | None) -> Any:
     name = method["stop"] or ("hold-out" if noise_level is None else "discrepancy")
     if name == "hold-out":
         return HoldOut(**_given(method, "fraction", "seed"))
+    if method["fraction"] is not None:
+        raise InputError(
+            "method.fraction applies only if method.stop is hold-out, and the readings' deviations "
+            "make the default discrepancy. Remove it, or set method.stop."
+        )
     if noise_level is None:
         raise InputError(
             f"The {name} stop needs the noise. Give data.noise_std, or remove method.stop."

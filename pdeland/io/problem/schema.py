@@ -1,7 +1,6 @@
 """Keys of the problem file, and the checks of their values."""
 
 import difflib
-import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -106,7 +105,7 @@ def between(low: float, high: float) -> Check:
     return check
 
 
-def whole(minimum: int, maximum: float = math.inf) -> Check:
+def whole(minimum: int, maximum: int = 2**63 - 1) -> Check:
     def check(value: Any, where: str) -> int:
         if isinstance(value, float) and value.is_integer():
             value = int(value)

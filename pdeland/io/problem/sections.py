@@ -141,8 +141,10 @@ def check_mesh(mesh: Table) -> None:
             raise InputError(f"mesh.{name} applies to a box, not to a file. Use mesh.refine.")
 
 
-def check_method(method: Table, unknown: Table) -> None:
+def check_method(method: Table, unknown: Table, *, has_noise: bool) -> None:
     """Refuse keys of [method] and [unknown] that do not go together."""
+    if method["stop"] is None and not has_noise:
+        method = method | {"stop": "hold-out"}
     for name, (other, values) in _ONLY_WITH.items():
         if method[name] is not None and method[other] not in values:
             allowed = " or ".join(str(value).lower() for value in values)

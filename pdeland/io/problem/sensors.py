@@ -1,5 +1,6 @@
 """Readings of the state at points: reading them, laying them out and observing them."""
 
+import os
 import warnings
 from typing import Any
 
@@ -23,6 +24,8 @@ from mpi4py import MPI
 
 _MOST_SENSORS = 1_000_000
 _MOST_DRAWS = 1000
+# Metres on a mesh in centimetres put all sensors within 0.01 of its size from the origin.
+_HUDDLED = 0.02
 
 
 def _sensors(value: Any, where: str) -> Any:
@@ -118,7 +121,7 @@ def sensor_layout(site: Site, experiment: Experiment, times: Array | None = None
     given, source, rows = site.settings["simulate"]["sensors"], "simulate.sensors", None
     if given is None:
         file = experiment.data["file"]
-        if not from_root(site.comm, site.path(file).exists):
+        if not from_root(site.comm, lambda: os.path.exists(site.path(file))):
             raise InputError(
                 f"There is no {site.path(file)} to take the sensors from. Say how many there "
                 "are, or where, with --sensors or simulate.sensors."
@@ -165,6 +168,13 @@ def observe_sensors(site: Site, readings: Measurements, weights: Array) -> Point
             f"is outside the mesh ({len(error.rows)} of {len(points)} are). "
             f"{str(error)[str(error).find('The mesh spans') :]}{unit}"
         ) from None
+    size = np.ptp(site.domain.describe()["bounding_box"], axis=0).max()
+    if np.ptp(points, axis=0).any() and (reach := np.abs(points).max()) < _HUDDLED * size:
+        warnings.warn(
+            f"{readings.source}: all sensors are within {reach:.3g} of the origin, on a mesh that "
+            f"is {size:.3g} across. Are they in the same units?",
+            stacklevel=2,
+        )
     if len(moved := rows[observation.moved]):
         listed = ", ".join(map(str, moved[:5])) + ", ..." * (len(moved) > 5)
         warnings.warn(

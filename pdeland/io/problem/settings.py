@@ -130,8 +130,9 @@ def _settings(path: Path, tables: Table) -> Settings:
         if name not in _PER_EXPERIMENT
     }
     sections.check_mesh(shared["mesh"])
-    sections.check_method(shared["method"], shared["unknown"])
     experiments = [_merged(keys, given, own) for own in given.get("experiment", [{"name": ""}])]
+    has_noise = any(e.data["noise_std"] or e.data["noise_level"] is not None for e in experiments)
+    sections.check_method(shared["method"], shared["unknown"], has_noise=has_noise)
     settings = Settings(path, kind, shared, experiments)
     kind.check(settings)
     return settings

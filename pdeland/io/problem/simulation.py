@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pdeland.errors import InputError
-from pdeland.io.atomic import replacing
+from pdeland.io.atomic import replacing, writing
 from pdeland.io.problem.kind import Measurements
 from pdeland.io.problem.settings import Experiment, Settings
 from pdeland.io.problem.site import Site
@@ -61,8 +61,9 @@ def write_simulation(
             if path.suffix.lower() not in settings.kind.written_suffixes:
                 wanted = " or ".join(settings.kind.written_suffixes)
                 raise InputError(f"Cannot simulate into {path}. Give --out a name in {wanted}.")
-            if path.exists() and not overwrite:
-                raise InputError(f"{path} exists. Choose another --out, or pass --overwrite.")
+            with writing(path):
+                if path.exists() and not overwrite:
+                    raise InputError(f"{path} exists. Choose another --out, or pass --overwrite.")
 
     on_root(comm, check_places)
     readings = simulate(settings)

@@ -90,7 +90,13 @@ class Folder:
     def staged(self) -> Iterator[Path]:
         """Yield a scratch folder. When the block ends, its files replace the earlier results."""
         on_root(self._comm, self._make_staging)
-        yield self._staging
+        try:
+            yield self._staging
+        except InputError:
+            # Give the room back, since the disk may be full.
+            if self._comm.rank == 0:
+                shutil.rmtree(self._staging, ignore_errors=True)
+            raise
         on_root(self._comm, self._publish)
 
     def _make_staging(self) -> None:

@@ -1,6 +1,7 @@
 """Writing all of a run's results."""
 
 import json
+import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,15 @@ from pdeland.io.results.report import report_html
 from pdeland.io.results.summary import summarise
 from pdeland.methods.result import Record
 from pdeland.spaces.base import Array
-from pdeland.spaces.collective import from_root
+from pdeland.spaces.collective import from_root, on_root
 from pdeland.spaces.layout import Layout
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.io import XDMFFile
+
+# Above what HDF5 and the XML add to the arrays of one mesh or field.
+_SPARE_BYTES = 1 << 16
 
 
 def _solution_columns(site: Site, solution: fem.Function) -> dict[str, Array]:
@@ -34,12 +38,25 @@ def _solution_columns(site: Site, solution: fem.Function) -> dict[str, Array]:
     return dict(zip([*site.axes, "value"], rows[np.argsort(positions)].T, strict=True))
 
 
+def _require_room(site: Site, path: Path, numbers: int) -> None:
+    """Write as many bytes on trial, which meets quotas too. On a full disk HDF5 aborts."""
+
+    def attempt() -> None:
+        with writing(path.parent.parent), tempfile.TemporaryFile(dir=path.parent) as file:
+            for _ in range(8 * numbers // _SPARE_BYTES + 2):
+                file.write(bytes(_SPARE_BYTES))
+
+    on_root(site.comm, attempt)
+
+
 def _write_fields(
     site: Site, path: Path, fields: Iterable[tuple[str, float, fem.Function]]
 ) -> None:
     """Write named Functions at their times. XDMF holds values by cell, or at the mesh's nodes."""
     at_nodes = fem.Function(site.space(site.mesh.geometry.cmaps[0].degree))
     by_cell = fem.Function(site.space(0))
+    cells, nodes = (f.function_space.dofmap.index_map.size_global for f in (by_cell, at_nodes))
+    _require_room(site, path, cells * at_nodes.function_space.dofmap.list.shape[1] + 3 * nodes)
     with XDMFFile(site.comm, path, "w") as file:
         file.write_mesh(site.mesh)
         for name, time, function in fields:
@@ -47,6 +64,7 @@ def _write_fields(
             copy.interpolate(function)
             copy.x.scatter_forward()
             copy.name = name
+            _require_room(site, path, nodes if copy is at_nodes else cells)
             file.write_function(copy, time)
 
 

@@ -17,6 +17,8 @@ _NAME_AND_UNIT = (
     re.compile(rf"(.+?)(?:, ?|[ _/])({_UNIT}|MM|CM|KM|M)"),
 )
 _COORDINATE_LIST = re.compile(r"(?i)[xyzt](?:[,; ]+[xyzt])+")
+# East Asian keyboards type wide forms of ASCII, and often brackets of their own.
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | str.maketrans("【】", "[]")
 
 
 def clean(cell: Cell) -> str:
@@ -28,19 +30,20 @@ def clean(cell: Cell) -> str:
 
 def split_unit(header: str) -> tuple[str, str]:
     """Split "x (mm)", "x [mm]", "x / mm", "x in mm" or "x_mm" into name and unit."""
+    narrow = header.translate(_NARROW)
     for pattern in _NAME_AND_UNIT:
-        if match := pattern.fullmatch(header):
+        if match := pattern.fullmatch(narrow):
             return match[1], "" if _COORDINATE_LIST.fullmatch(match[2]) else match[2].strip()
-    return header, ""
+    return narrow, ""
 
 
 def looks_like_unit(cell: Cell) -> bool:
     """Tell whether a cell could stand in a row of units."""
-    return bool(_BARE_UNIT.fullmatch(clean(cell)))
+    return bool(_BARE_UNIT.fullmatch(clean(cell).translate(_NARROW)))
 
 
 def bare_unit(cell: Cell) -> str:
     """Return a cell of a row of units without its brackets."""
-    text = clean(cell)
+    text = clean(cell).translate(_NARROW)
     text = text[1:-1].strip() if text[:1] in ("(", "[") else text
     return "" if text == "-" else text

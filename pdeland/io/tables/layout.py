@@ -21,6 +21,9 @@ SAMPLE_ROWS = 400
 MAX_COLUMNS = 20_000
 # A spreadsheet's errors, such as #N/A and #DIV/0!, begin with # too.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//)[#%\s]*")
+_TOTAL = re.compile(r"(?i)(?:(?:grand |sub)?totals?|sum|mean|average|avg|median)[.:]?")
+# Alone, these could as well name sensors.
+_STATISTIC = re.compile(r"(?i)(?:min(?:imum)?|max(?:imum)?|count|sd|std|std?\.? ?dev)[.:]?")
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ def table_from_rows(
             cells = _fitted(cells, width, f"{source}, row {number}", separator)
         cells_in_turn += cells
         numbers.append(number)
+    del numbers[len(numbers) - _summary_rows(cells_in_turn, width) :]
+    del cells_in_turn[len(numbers) * width :]
 
     columns = []
     for index in range(width):
@@ -74,6 +79,19 @@ def table_from_rows(
     if separator and layout.header:
         _refuse_shifted_cells(columns, len(layout.header), numbers, source, separator)
     return Table(source, columns, np.array(numbers, dtype=np.int64), decimal)
+
+
+def _summary_rows(cells_in_turn: list[Cell], width: int) -> int:
+    """Count the last rows that begin with Total, Mean and the like, each word once."""
+    labels: list[str] = []
+    for end in range(len(cells_in_turn), 0, -width):
+        index = next((i for i in range(end - width, end) if not is_blank([cells_in_turn[i]])), 0)
+        label = headings.clean(cells_in_turn[index])
+        is_summary = _TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label)
+        if not is_summary or cells_in_turn[index % width :: width].count(cells_in_turn[index]) > 1:
+            return len(labels) if any(map(_TOTAL.fullmatch, labels)) else 0
+        labels.append(label)
+    return 0
 
 
 def _is_comment(cells: list[Cell]) -> bool:

@@ -145,7 +145,7 @@ def read_abaqus(path: Path) -> MeshFile:
             _add_surface(file, card, elements, element_sets)
     # The format has no end mark, so a cut among the elements shows only in the mesh.
     if all_cards and all_cards[-1].keyword == "ELEMENT":
-        file.missing_end = "*End"
+        file.missing_end, file.may_lack_cells = "*End", True
     return file
 
 

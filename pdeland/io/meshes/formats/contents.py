@@ -60,6 +60,7 @@ class MeshFile:
         node_sets: Named rows of `points`, which stand for the facets between them.
         point_fields: A value for each node, by name.
         missing_end: The line that would show that the file is whole, if it lacks it.
+        may_lack_cells: Whether neither an end mark nor a count vouches for the last cells.
     """
 
     path: Path
@@ -69,6 +70,7 @@ class MeshFile:
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     point_fields: dict[str, np.ndarray] = field(default_factory=dict)
     missing_end: str = ""
+    may_lack_cells: bool = False
 
     def check(self) -> None:
         """Raise ValueError unless the arrays fit together."""

@@ -120,6 +120,7 @@ class Heat(Kind):
     ) -> Forward:
         model, time = experiment.model, site.settings["time"]
         times = np.linspace(time["start"], time["end"], (time["steps"] << site.finer) + 1)
+        _require_within(times, readings)
         u, v = site.state, ufl.TestFunction(site.state.function_space)
         previous = site.function(model["initial"] or 0.0, u.function_space, "model.initial")
         clock, step, theta = (
@@ -149,6 +150,19 @@ class Heat(Kind):
             return zip(times.tolist(), operator.solve(x), strict=True)
 
         return Forward(operator, states)
+
+
+def _require_within(times: Array, readings: Measurements) -> None:
+    """Refuse readings outside the simulated times. The operator cannot name their file or row."""
+    given, slack = readings.labels["t"], 1e-9 * (times[1] - times[0])
+    outside = np.flatnonzero((given < times[0] - slack) | (given > times[-1] + slack))
+    if len(outside) and readings.rows is not None:
+        place = f"{readings.source}, row {readings.rows[outside[0]]}"
+        raise InputError(
+            f"{place if readings.values.any() else 'A reading to simulate'}: "
+            f"t = {given[outside[0]]:g} is outside time.start to time.end, {times[0]:g} to "
+            f"{times[-1]:g} ({len(outside)} of {len(given)} are). Are they in the same units?"
+        )
 
 
 def _terms(site: Site, model: Table, t: Any) -> dict[str, Any]:
