@@ -16,6 +16,8 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 SOLVERS = ("gamg", "mumps")
+# A machine's speed drifts, so short runs take turns, and each program counts with its best round.
+ROUNDS = 7
 # Model, mesh, cells a side, and the least speed-up that is aimed at.
 ITERATION_CASES = [
     ("coefficient", "square", 128, 12),
@@ -65,17 +67,18 @@ def iterations() -> None:
         "× two V-cycles",
     )
     for model, mesh, cells, aim in ITERATION_CASES:
-        ours, best = measure("iteration", model, mesh, cells), []
-        for name in ("script", "dolfinx-adjoint"):
-            # With a linear PDE, every iteration costs the alternatives the same.
-            steps = 100 if model == "semilinear" else 20 if cells == 128 else 2
-            trials = {
-                s: measure("alternative_iteration", model, mesh, cells, name, s, steps)
-                for s in SOLVERS
-            }
-            if any(abs(t["residual"] / ours["residual"] - 1) > 0.02 for t in trials.values()):
-                raise RuntimeError(f"{name} and pdeland take different steps: {trials}, {ours}")
-            best.append(min((t["seconds"], solver) for solver, t in trials.items()))
+        # With a linear PDE, every iteration costs the alternatives the same.
+        steps = 100 if model == "semilinear" else 20 if cells == 128 else 2
+        own: list[dict[str, float]] = []
+        trials: dict[str, list[tuple[float, str]]] = {"script": [], "dolfinx-adjoint": []}
+        for _ in range(ROUNDS if steps == 20 else 1):
+            own.append(measure("iteration", model, mesh, cells))
+            for name, solver in itertools.product(trials, SOLVERS):
+                other = measure("alternative_iteration", model, mesh, cells, name, solver, steps)
+                if abs(other["residual"] / own[0]["residual"] - 1) > 0.02:
+                    raise RuntimeError(f"{name} and pdeland take different steps: {other}, {own}")
+                trials[name].append((other["seconds"], solver))
+        ours, best = min(own, key=lambda t: t["seconds"]), [min(t) for t in trials.values()]
         row(
             f"{model}, {mesh}",
             f"{ours['unknowns']:,}",
@@ -109,10 +112,12 @@ def scaling() -> None:
     row("Time per iteration and unknown, 1024² over 256²", f"{growth:.2f}", "≤ 1.5")
     rounds = [
         [measure("iteration", "coefficient", "square", 512, ranks=n)["seconds"] for n in (1, 2)]
-        for _ in range(3)
+        for _ in range(ROUNDS)
     ]
-    ratios = ", ".join(f"{one / two:.2f}" for one, two in rounds)
-    row("Two ranks against one at 512², three rounds", ratios, "≥ 1.6")
+    one, two = map(min, zip(*rounds, strict=True))
+    ratios = [one / two for one, two in rounds]
+    spread = f"single rounds {min(ratios):.2f} to {max(ratios):.2f}"
+    row("Two ranks against one at 512²", f"{one / two:.2f} ({spread})", "≥ 1.6")
     quarter, million = (measure("point_setup", count) for count in (250_000, 1_000_000))
     row(
         "A million readings: locating, set-up and one step", f"{million['seconds']:.1f} s", "≤ 15 s"

@@ -9,13 +9,13 @@ from mpi4py import MPI
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
-def plain_state_and_gradient(problem, w):
+def plain_state_and_gradient(problem, w, degree):
     """Return the owned entries of u, and of the assembled derivative of ∫ u w in x."""
     space = problem.u.function_space
     u, p, v = problem.u.copy(), fem.Function(space), ufl.TestFunction(space)
     form = ufl.replace(problem.form, {problem.u: u})
     # One rule for the form and its derivatives, as non-polynomial terms need.
-    degree = ufl.algorithms.estimate_total_polynomial_degree(
+    degree = degree or ufl.algorithms.estimate_total_polynomial_degree(
         ufl.algorithms.expand_derivatives(form)
     )
     form = ufl.Form(
@@ -47,10 +47,10 @@ def relative_gap(a, b):
     return largest[0] / largest[1]
 
 
-def gap_to_plain(problem):
+def gap_to_plain(problem, degree=None):
     """The larger of the relative differences in the state and in the gradient."""
     F, w = problem.F, problem.boundary
     at = F.linearize(problem.x)
-    state, gradient = plain_state_and_gradient(problem, w)
+    state, gradient = plain_state_and_gradient(problem, w, degree)
     ours = F.domain.array(at.adjoint(w)) * F.domain.weights
     return max(relative_gap(F.codomain.array(at.value), state), relative_gap(ours, gradient))

@@ -1,6 +1,7 @@
 import pdeland as pl
 from pdeland.operators import pde
 from pdeland.solvers import tensor, terms
+from pdeland.solvers.averaged import AveragedForm
 
 import numpy as np
 import pytest
@@ -50,6 +51,40 @@ def test_a_known_function_inside_the_tensor_is_never_stale():
     assert gap_to_plain(p) < 1e-10
     known.x.array[::2] = 3
     assert gap_to_plain(p) < 1e-10
+
+
+def stiffness(u, v):
+    return inner(grad(u), grad(v))
+
+
+def anisotropic(factor, u, v, extra=0):
+    return inner((factor * ufl.as_matrix([[2, 1], [0, 3]]) + extra) * grad(u), grad(v))
+
+
+# Each term in (x, u, v, position), and whether the cells' means of one factor determine it.
+SCALED_TERMS = {
+    "inside": (lambda x, u, v, at: inner(ufl.exp(x) * grad(u), grad(v)), True),
+    "anisotropic": (lambda x, u, v, at: anisotropic(1 / x, u, v, 0 * ufl.Identity(2)), True),
+    "of the slope": (lambda x, u, v, at: (1 + x.dx(0) ** 2 + at[0]) * stiffness(u, v), True),
+    "with an offset": (lambda x, u, v, at: anisotropic(x**2, u, v, ufl.Identity(2)), False),
+    "two factors": (lambda x, u, v, at: x**2 * stiffness(u, v) + u.dx(0) * v.dx(0) / x, False),
+    "with a mass": (lambda x, u, v, at: ufl.exp(x) * (stiffness(u, v) + u * v), False),
+    "with a jump": (
+        lambda x, u, v, at: x**2 * ufl.conditional(at[0] < 0.4, stiffness(u, v), u.dx(0) * v.dx(0)),
+        False,
+    ),
+    "along the slope": (lambda x, u, v, at: inner(grad(x), grad(u)) * x * v.dx(0), False),
+}
+
+
+@pytest.mark.parametrize("name", SCALED_TERMS)
+def test_cell_means_replace_assembly_only_where_they_are_exact(name):
+    p, (term, is_averaged) = model("reaction", jittered(unit_mesh(4), 0.1)), SCALED_TERMS[name]
+    v, at = ufl.TestFunction(p.u.function_space), ufl.SpatialCoordinate(p.u.function_space.mesh)
+    p.form = (term(p.x, p.u, v, at) + p.u * v - 3 * v) * dx(degree=4)
+    p.F = pl.PDEOperator(p.form, p.u, p.x, bcs=p.bcs)
+    assert gap_to_plain(p, degree=4) < 1e-10
+    assert isinstance(p.F.residual.jacobian.blocks[0, 0]._general, AveragedForm) == is_averaged
 
 
 @pytest.mark.parametrize("limit", ["_LARGEST_WHOLE", "_MOST_ENTRIES"])

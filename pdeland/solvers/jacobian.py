@@ -6,6 +6,7 @@ from typing import Any
 
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly import MatrixForm, Pattern
+from pdeland.solvers.averaged import averaged
 from pdeland.solvers.global_matrix import BorrowedMatrix, SummedMatrix, global_matrix
 from pdeland.solvers.inputs import Cache, Values
 from pdeland.solvers.linear import LinearSolver
@@ -27,6 +28,7 @@ class BlockTerms:
         affine: Those of the steady terms that also need a tensor in x.
         general: Terms free of the state that are reassembled when x changes.
         nonlinear: Terms that depend on the state.
+        varying: The inputs that change at every solve.
     """
 
     def __init__(
@@ -38,8 +40,10 @@ class BlockTerms:
         *,
         use_tensor: bool,
     ) -> None:
+        self.varying, self.use_tensor = [parameter, *volatile], use_tensor
+
         def varies(term: Any) -> bool:
-            return degree_in(term, [parameter, *volatile]) > 0
+            return degree_in(term, self.varying) > 0
 
         def is_affine(term: Any) -> bool:
             return degree_in(term, [parameter]) == 1 and degree_in(term, volatile) == 0
@@ -67,9 +71,15 @@ class Block:
         at: tuple[int, int],
         compiler: Compiler,
     ) -> None:
-        forms = [None if form.empty() else MatrixForm(form, compiler) for form in terms.forms]
-        self._steady, self._general, self._nonlinear = forms
-        compiled = [form.compiled for form in forms if form]
+        def assembled(form: ufl.Form) -> MatrixForm | None:
+            return None if form.empty() else MatrixForm(form, compiler)
+
+        quick = None
+        if terms.use_tensor and not terms.general.empty():
+            quick = averaged(terms.general, terms.varying, parameter.function_space.mesh, compiler)
+        self._general = quick or assembled(terms.general)
+        self._steady, self._nonlinear = assembled(terms.steady), assembled(terms.nonlinear)
+        compiled = [f.compiled for f in (self._steady, self._general, self._nonlinear) if f]
         self.pattern = Pattern(compiled, state.layouts[at[0]], state.layouts[at[1]])
         self.tensor = None
         if not terms.affine.empty():
