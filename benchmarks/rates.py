@@ -1,6 +1,6 @@
 """Measure the convergence rates that the paper proves, and draw them.
 
-Run `python benchmarks/rates.py`; it takes a few minutes.
+Run `python benchmarks/rates.py`; it takes about a quarter of an hour.
 """
 
 import argparse
@@ -73,11 +73,8 @@ def draw_stochastic(distance_axes: Axes, product_axes: Axes) -> None:
     for decay, colour in {0.0: "C0", 0.3: "C1"}.items():
         for seed in range(4):
             distances, sums = exact_data_path(F, truth, seed, decay, 10_000)
-            style = {
-                "color": colour,
-                "linewidth": 1,
-                "label": None if seed else f"γₖ ∝ (k+1)^−{decay:g}",
-            }
+            label = f"γₖ ∝ (k+1)^−{decay:g}" if decay else "constant γ"
+            style = {"color": colour, "linewidth": 1, "label": None if seed else label}
             distance_axes.loglog(1 + np.arange(len(sums)), distances, **style)
             product_axes.semilogx(1 + np.arange(len(sums)), sums * distances, **style)
             rises, products = np.count_nonzero(np.diff(distances) > 0), sums * distances
