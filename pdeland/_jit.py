@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pdeland.errors import InputError
 from pdeland.spaces.collective import shared_errors
 
 import numpy as np
@@ -32,10 +33,23 @@ def _exclusive(cache: Path, form: ufl.Form) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _explained(cache: Path) -> Iterator[None]:
+    try:
+        yield
+    except TimeoutError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"The compiled forms cannot be stored in {cache}: {error.strerror or error}. "
+            "Set the environment variable XDG_CACHE_HOME to a writable folder with free space."
+        ) from None
+
+
 def _fill_cache(form: ufl.Form, jit_options: dict[str, Any]) -> None:
     cache = jit.get_options(jit_options)["cache_dir"]
     options = {"scalar_type": np.float64}
-    with _exclusive(cache, form):
+    with _explained(cache), _exclusive(cache, form):
         try:
             # Under the lock, an unfinished entry belongs to a dead process: do not wait long.
             jit.ffcx_jit(MPI.COMM_SELF, form, options, {"timeout": 2} | jit_options)

@@ -188,6 +188,15 @@ def test_a_form_cache_broken_by_a_kill_does_not_block_the_next_run(problem, tmp_
     assert marks[0].exists()
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_form_cache_that_cannot_be_written_is_explained(problem, tmp_path, ranks):
+    env = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache" / "fenics").touch()  # Unlike a mode, this stops root too.
+    done = run_python("-m", "pdeland", "solve", problem, ranks=ranks, status=2, env=env)
+    assert done.stderr.count("XDG_CACHE_HOME") == 1 and "Traceback" not in done.stderr
+
+
 def test_a_disk_too_full_for_the_fields_leaves_a_run_to_resume(problem):
     out = problem.parent / "run"
     with mock.patch("tempfile.TemporaryFile", lambda **_: open("/dev/full", "wb")):
