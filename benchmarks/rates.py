@@ -1,6 +1,6 @@
 """Measure the convergence rates that the paper proves, and draw them.
 
-Run `python benchmarks/rates.py`; it takes about a quarter of an hour.
+Run `python benchmarks/rates.py`; it takes about ten minutes.
 """
 
 import argparse
