@@ -30,5 +30,6 @@ wheel/bin/pip install --quiet "$wheel[binary]"
 solve_example wheel
 
 echo "== The git URL"
-git/bin/pip install --quiet "pdeland[binary] @ git+file://$scratch/clone"
+# The pip that comes with Python 3.12 refuses a URL without a host.
+git/bin/pip install --quiet "pdeland[binary] @ git+file://localhost$scratch/clone"
 solve_example git
