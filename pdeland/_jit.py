@@ -2,7 +2,9 @@
 
 import fcntl
 import logging
+import os
 import re
+import shutil
 import threading
 import time
 import zlib
@@ -12,9 +14,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pdeland.errors import InputError
+from pdeland._compat import load_form
+from pdeland._stack import compiler_command
+from pdeland.errors import InputError, PdelandError
 from pdeland.spaces.collective import shared_errors
 
+import cffi
 import numpy as np
 import ufl
 from dolfinx import fem, jit
@@ -75,12 +80,26 @@ def _exclusive(cache: Path, form: ufl.Form) -> Iterator[None]:
         yield
 
 
+def _compiler_fault(error: Exception) -> str:
+    compiler = compiler_command().split()[0]
+    fault = f"failed ({error})" if shutil.which(compiler) else "was not found"
+    remedy = (
+        "The environment variable CC names it: correct that, or unset it."
+        if os.environ.get("CC") and not shutil.which(compiler)
+        else "Install one, with Python's headers (conda install -c conda-forge c-compiler, or sudo "
+        "apt-get install gcc python3-dev), or name one in the environment variable CC."
+    )
+    return f"DOLFINx compiles each new form with a C compiler, and {compiler} {fault}. {remedy}"
+
+
 @contextmanager
 def _explained(cache: Path) -> Iterator[None]:
     try:
         yield
     except TimeoutError:
         raise
+    except cffi.VerificationError as error:
+        raise PdelandError(_compiler_fault(error)) from None
     except OSError as error:
         raise InputError(
             f"The compiled forms cannot be stored in {cache}: {error.strerror or error}. "
@@ -126,9 +145,7 @@ class Compiler:
                 if my_turn:
                     with _NOTICES.while_compiling(comm):
                         _fill_cache(form, jit_options)
-        return fem.form(
-            form, jit_options=jit_options, entity_maps=self.entity_maps, jit_comm=MPI.COMM_SELF
-        )
+        return load_form(form, jit_options, self.entity_maps)
 
 
 compile_form = Compiler()

@@ -3,17 +3,22 @@
 import functools
 import importlib
 import os
+import re
+import shutil
 import sys
+import sysconfig
 import time
+import warnings
+from pathlib import Path
 from types import ModuleType, TracebackType
 
 from pdeland.errors import PdelandError
 
-SUPPORTED_DOLFINX = "0.11"
+_OLDEST, _NEWEST = "0.10", "0.11"
 _INSTALL_ADVICE = (
-    "On Linux x86-64, reinstall pdeland with its binary extra (in a checkout: "
-    'pip install ".[binary]"). Elsewhere use conda: '
-    f"conda install -c conda-forge fenics-dolfinx={SUPPORTED_DOLFINX} petsc4py"
+    "In a checkout, run make setup. In a conda environment, run conda install -c conda-forge "
+    f'fenics-dolfinx={_NEWEST} "petsc=*=real*". With pip alone, on Linux x86-64, reinstall '
+    "pdeland with its binary extra."
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -41,6 +46,35 @@ def import_h5py() -> ModuleType:
         sys.setdlopenflags(flags)
 
 
+def compiler_command() -> str:
+    """Return the command with which cffi compiles forms."""
+    return os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+
+
+def _use_conda_compiler() -> None:
+    """A conda environment's compiler is on the path only while the environment is activated."""
+    prefix = Path(sys.base_prefix)
+    if os.environ.get("CC") or not (prefix / "conda-meta").is_dir():
+        return
+    name, _, flags = compiler_command().partition(" ")
+    # Some of conda-forge's compilers have only a name with the platform in it.
+    patterns = Path(name).name, "*-conda-*-cc", "*-apple-darwin*-clang"
+    own = next((path for p in patterns for path in sorted((prefix / "bin").glob(p))), None)
+    if own and shutil.which(name) != str(own):
+        os.environ["CC"] = f"{own} {flags}".strip()
+
+
+def end_all_ranks(status: int) -> None:
+    """Abort the job, if this is one of several ranks."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        # The launcher drops what it has not yet passed on when the abort reaches it.
+        time.sleep(1)
+        mpi.COMM_WORLD.Abort(status)
+
+
 def _end_all_ranks_on_error() -> None:
     report = sys.excepthook
 
@@ -48,26 +82,26 @@ def _end_all_ranks_on_error() -> None:
         kind: type[BaseException], error: BaseException, trace: TracebackType | None
     ) -> None:
         report(kind, error, trace)
-        mpi = sys.modules.get("mpi4py.MPI")
-        if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
-            sys.stdout.flush()
-            sys.stderr.flush()
-            # The launcher drops what it has not yet passed on when the abort reaches it.
-            time.sleep(1)
-            mpi.COMM_WORLD.Abort(1)
+        end_all_ranks(1)
 
     sys.excepthook = report_and_abort
 
 
 def prepare() -> None:
-    """Install the import order and the error hook. Loads nothing heavy by itself."""
+    """Set the threads, the compiler, the import order and the error hook. Loads nothing heavy."""
     # Parallelism comes from ranks. BLAS threads on top of them fight for the cores.
     if not any(name in os.environ for name in _THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    _use_conda_compiler()
     sys.meta_path.insert(0, _ImportOrder())
     if "dolfinx.fem.petsc" in sys.modules:
         import_h5py()
     _end_all_ranks_on_error()
+
+
+def release_of(version: str) -> tuple[int, ...]:
+    """Return (0, 11) for a version such as "0.11.0.dev0"."""
+    return tuple(map(int, re.findall(r"\d+", version)[:2]))
 
 
 @functools.cache
@@ -78,13 +112,19 @@ def require_dolfinx() -> None:
         petsc = importlib.import_module("petsc4py.PETSc")
     except (ImportError, RuntimeError) as error:
         raise PdelandError(
-            f"pdeland needs DOLFINx {SUPPORTED_DOLFINX} with petsc4py, which could not be "
+            f"pdeland needs DOLFINx {_OLDEST} or newer with petsc4py, which could not be "
             f"imported ({error}). {_INSTALL_ADVICE}"
         ) from None
-    if dolfinx.__version__.split(".")[:2] != SUPPORTED_DOLFINX.split("."):
+    version = dolfinx.__version__
+    if release_of(version) < release_of(_OLDEST):
         raise PdelandError(
-            f"pdeland needs DOLFINx {SUPPORTED_DOLFINX}, but this is DOLFINx "
-            f"{dolfinx.__version__}. {_INSTALL_ADVICE}"
+            f"pdeland needs DOLFINx {_OLDEST} or newer, but this is {version}. {_INSTALL_ADVICE}"
+        )
+    if release_of(version) > release_of(_NEWEST):
+        warnings.warn(
+            f"pdeland is tested with DOLFINx {_OLDEST} to {_NEWEST}, and this is {version}. "
+            f"If something fails, upgrade pdeland or go back to DOLFINx {_NEWEST}.",
+            stacklevel=3,
         )
     if petsc.ScalarType.__name__ != "float64":
         raise PdelandError(
