@@ -4,11 +4,12 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from pdeland._compat import cell_nodes, coordinate_map
 from pdeland.errors import InputError
 from pdeland.spaces.arrays import real_array
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
-from pdeland.spaces.layout import cell_labels
+from pdeland.spaces.layout import bounding_box, cell_labels
 
 import basix
 import numpy as np
@@ -95,11 +96,11 @@ def _clamp(reference: Array, simplex: bool) -> Array:
 
 def pull_back(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array, Array]:
     """Return reference coordinates in or on each cell, the distance left, and the cell's size."""
-    shape, mapping = mesh.basix_cell(), mesh.geometry.cmaps[0]
+    shape, mapping = mesh.basix_cell(), coordinate_map(mesh)
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     corners = basix.geometry(shape)
     simplex = len(corners) == mesh.topology.dim + 1
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells]]
     sizes = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
     nodes = (nodes - points[:, None]) / sizes[:, None, None]
     reference = np.tile(corners.mean(axis=0), (len(cells), 1))
@@ -162,14 +163,6 @@ class _Search:
         self.gaps[rows[best]] = gaps[best]
         self.cells[rows[best]] = cells[best]
         self.reference[rows[best]] = reference[best]
-
-
-def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
-    """Return the lowest and the highest corner, in three coordinates."""
-    nodes = mesh.geometry.x
-    corners = np.array([nodes.min(axis=0, initial=np.inf), (-nodes).min(axis=0, initial=np.inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
-    return corners[0], -corners[1]
 
 
 def _describe_box(low: Array, high: Array) -> str:

@@ -3,11 +3,12 @@
 import itertools
 from dataclasses import dataclass, replace
 
+from pdeland._compat import cell_nodes, coordinate_map
 from pdeland.errors import InputError
-from pdeland.operators.location import bounding_box
 from pdeland.report.components import scalar_components
 from pdeland.report.pixels import Pixels
 from pdeland.spaces.base import Array
+from pdeland.spaces.layout import bounding_box
 
 import basix
 import numpy as np
@@ -78,7 +79,7 @@ def _reference_simplices(cell: basix.CellType, halvings: int) -> Array:
 
 def _halvings(function: fem.Function) -> int:
     mesh, degree = function.function_space.mesh, function.function_space.ufl_element().degree
-    dimension, needed = mesh.topology.dim, int(max(degree, mesh.geometry.cmaps[0].degree) > 1)
+    dimension, needed = mesh.topology.dim, int(max(degree, coordinate_map(mesh).degree) > 1)
     if dimension == mesh.geometry.dim:
         return needed
     cells = max(1, mesh.topology.index_map(dimension).size_global)
@@ -94,7 +95,7 @@ def _own_patches(function: fem.Function, cells: Array | None = None) -> tuple[Ar
             "f.sub(0).collapse()."
         )
     space, element = function.function_space, function.function_space.ufl_element()
-    mesh, mapping = space.mesh, space.mesh.geometry.cmaps[0]
+    mesh, mapping = space.mesh, coordinate_map(space.mesh)
     if mesh.topology.dim == 0:
         raise InputError("A mesh of points cannot be drawn. Plot the values: f.x.array.")
     reference = _reference_simplices(mesh.basix_cell(), _halvings(function))
@@ -108,7 +109,7 @@ def _own_patches(function: fem.Function, cells: Array | None = None) -> tuple[Ar
     )
     owned = mesh.topology.index_map(dimension).size_local
     chosen = slice(owned) if cells is None else cells[cells < owned]
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][chosen], : mesh.geometry.dim]
+    nodes = mesh.geometry.x[cell_nodes(mesh)[chosen], : mesh.geometry.dim]
     places = geometry.tabulate(0, points)[0, ..., 0] @ nodes
     entries = function.x.array[space.dofmap.list[chosen]]
     if element.is_quadrature:  # It has no values between its points, so a cell shows their mean.
@@ -155,7 +156,7 @@ def gather_patches(
         # In a plane of faces, rounding would decide which cells are cut. So step off it, inwards.
         extent = high[axis] - low[axis]
         level += 1e-9 * extent * (1 if level < low[axis] + 0.7 * extent else -1)
-        below = (mesh.geometry.x[:, axis] < level)[mesh.geometry.dofmaps[0]]
+        below = (mesh.geometry.x[:, axis] < level)[cell_nodes(mesh)]
         crossed = np.flatnonzero(below.any(axis=1) & ~below.all(axis=1))
         corners, values = _cut(*_own_patches(function, crossed), axis, level)
         axes = axes.replace(name, "")

@@ -2,16 +2,15 @@
 
 from contextlib import suppress
 from functools import cached_property
-from weakref import WeakValueDictionary
 
+from pdeland._compat import cell_nodes
 from pdeland.spaces.base import Array
 
+import basix
 import numpy as np
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
-
-_LAYOUTS: WeakValueDictionary[int, "Layout"] = WeakValueDictionary()
 
 
 def unroll(blocks: Array, block_size: int) -> Array:
@@ -33,6 +32,14 @@ def cell_labels(mesh: Mesh) -> Array:
     return cells.local_to_global(local)
 
 
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
+    """Return the lowest and the highest corner, in three coordinates."""
+    nodes = mesh.geometry.x
+    corners = np.array([nodes.min(axis=0, initial=np.inf), (-nodes).min(axis=0, initial=np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
+    return corners[0], -corners[1]
+
+
 class Layout:
     """Moves between *owned* arrays and *local* ones, which have the ghost entries behind."""
 
@@ -52,11 +59,13 @@ class Layout:
 
     @staticmethod
     def of(space: fem.FunctionSpace) -> "Layout":
-        """Return the space's one layout, since each holds MPI communicators."""
-        layout = _LAYOUTS.get(id(space))
-        if layout is None:
-            layout = _LAYOUTS[id(space)] = Layout(space)
-        return layout
+        """Return the space's one layout, since each holds MPI communicators. Collective.
+
+        The space keeps it. A weak cache would lose it on each rank at another time.
+        """
+        if "pdeland_layout" not in vars(space):
+            space.pdeland_layout = Layout(space)
+        return space.pdeland_layout
 
     def with_ghosts(self, owned: Array) -> Array:
         """Append the ghost values. On one rank this is `owned` itself."""
@@ -108,7 +117,7 @@ class Layout:
         places, topology = self._by_cells[0].copy(), self.space.mesh.topology
         dofs, entities = self.space.dofmap.list, self.space.dofmap.dof_layout
         for dimension in range(1, topology.dim):
-            for entity in range(cpp.mesh.cell_num_entities(topology.cell_type, dimension)):
+            for entity in range(len(basix.topology(self.space.mesh.basix_cell())[dimension])):
                 if members := entities.entity_dofs(dimension, entity):
                     places[dofs[:, members]] = places[dofs[:, members]].min(axis=1, keepdims=True)
         return unroll(places[: self.index_map.size_local], self.block_size)
@@ -135,7 +144,7 @@ class Layout:
         """Each local block's place, and which blocks of each owned cell are in no earlier cell."""
         mesh, comm = self.space.mesh, self.comm
         count = mesh.topology.index_map(mesh.topology.dim).size_local
-        midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]].mean(axis=1)
+        midpoints = mesh.geometry.x[cell_nodes(mesh)[:count]].mean(axis=1)
         dofs = self.space.dofmap.list[:count]
         cells = _places(comm, midpoints, cell_labels(mesh)[:count])
         keys = cells[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
