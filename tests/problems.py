@@ -3,8 +3,8 @@
 from types import SimpleNamespace
 
 import pdeland as pl
+from pdeland._compat import real_space
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -138,7 +138,7 @@ def experiments(domain, count, points=None):
 def zero_mean_problem(domain):
     """A pure Neumann problem whose mean is fixed by a Lagrange multiplier in a real element."""
     space = fem.functionspace(domain, ("P", 1))
-    reals = fem.functionspace(domain, basix.ufl.real_element(domain.basix_cell(), ()))
+    reals = real_space(domain)
     u, multiplier, a = fem.Function(space), fem.Function(reals), field(space, 1.0)
     v, m = ufl.TestFunctions(ufl.MixedFunctionSpace(space, reals))
     f = ufl.SpatialCoordinate(domain)[0]

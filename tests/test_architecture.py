@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 
 import pdeland as pl
 
@@ -74,7 +75,7 @@ def test_demos_use_public_names_only(path):
 
 @pytest.mark.parametrize("folder", ORDER)
 def test_a_folder_imports_only_from_those_above_it(folder):
-    shared = {"errors", "_display", "_stack", "_jit", "__version__"}
+    shared = {"errors", "_display", "_stack", "_compat", "_jit", "__version__"}
     allowed = {*ORDER[: ORDER.index(folder) + 1], *shared}
     ours = [(file, name) for file, name in imports_of(folder) if name[0] == "pdeland"]
     assert [(file, name) for file, name in ours if len(name) < 2 or name[1] not in allowed] == []
@@ -83,3 +84,22 @@ def test_a_folder_imports_only_from_those_above_it(folder):
 def test_the_loop_knows_neither_ufl_nor_petsc():
     forbidden = {"ufl", "basix", "dolfinx", "petsc4py", "solvers"}
     assert [found for found in imports_of("methods") if forbidden & set(found[1][:2])] == []
+
+
+def test_other_libraries_private_names_are_used_in_one_module():
+    """A private attribute is ours if the package defines or assigns one of that name."""
+    ours, used = {"_replace", "_fields", "_asdict", "_exit"}, []  # These four are documented.
+    for path in set(ROOT.glob("pdeland/**/*.py")) - {ROOT / "pdeland/_compat.py"}:
+        for node in ast.walk(ast.parse(path.read_text())):
+            name = getattr(node, "attr", None) or getattr(node, "id", None)
+            if isinstance(node, ast.FunctionDef):
+                ours.add(node.name)
+            elif isinstance(getattr(node, "ctx", None), ast.Store):
+                ours.add(name)
+            elif isinstance(node, ast.Attribute):
+                used.append((path.name, name))
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+                used.append((path.name, ast.unparse(node.args[1]).strip("'")))
+        used += [(path.name, part) for n in imports_in(path) if n[0] != "pdeland" for part in n]
+    is_private = re.compile(r"_[^_].*|cpp|__new__").fullmatch
+    assert [(file, name) for file, name in used if is_private(name) and name not in ours] == []

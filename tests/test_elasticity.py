@@ -1,6 +1,7 @@
 """Vector and mixed states: a Young's modulus from displacements."""
 
 import pdeland as pl
+from pdeland._compat import real_space
 
 import basix.ufl
 import numpy as np
@@ -63,7 +64,7 @@ def test_derivative_with_a_mixed_element():
 def test_free_body_held_by_a_vector_of_multipliers():
     domain = unit_mesh(6)
     space = fem.functionspace(domain, ("P", 1, (2,)))
-    reals = fem.functionspace(domain, basix.ufl.real_element(domain.basix_cell(), (3,)))
+    reals = real_space(domain, (3,))
     u, forces = fem.Function(space), fem.Function(reals)
     v, m = ufl.TestFunctions(ufl.MixedFunctionSpace(space, reals))
     young, x = field(fem.functionspace(domain, ("P", 1)), 2.0), ufl.SpatialCoordinate(domain)

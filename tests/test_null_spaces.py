@@ -1,8 +1,8 @@
 """With `nullspace`, a free state is the one without a mean part along its free modes."""
 
 import pdeland as pl
+from pdeland._compat import real_space
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -79,7 +79,7 @@ def test_a_net_load_is_an_error_or_is_balanced_as_by_a_multiplier(cells):
         assert gap(p.F(p.a), lambda x: x[0] - 0.5) < 1e-11
 
     p.f.value, p.wind.value = 1.0, (2.0, -1.0)  # The adjoint's null vector is then no constant.
-    reals = fem.functionspace(domain, basix.ufl.real_element(domain.basix_cell(), ()))
+    reals = real_space(domain)
     multiplier, space = fem.Function(reals), p.u.function_space
     forms = [
         p.form + multiplier * ufl.TestFunction(space) * dx,

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+from pdeland._compat import partitioner_to_root
 from pdeland.meshes.domain import Domain, Parts
 from pdeland.meshes.limits import refused_if_out_of_memory
 from pdeland.meshes.progress import announced_if_slow
@@ -97,15 +98,10 @@ def create_mesh(
         cells, points = serial.cells, serial.points
     partitioner: Callable | None = None
     if comm.size > 1 and cell_count < _MIN_CELLS_PER_RANK * comm.size:
-        partitioner = _all_on_root(len(cells))
+        partitioner = partitioner_to_root(len(cells))
     elif comm.size > 1:
         partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
-
-
-def _all_on_root(local_cells: int) -> Callable:
-    destinations = dolfinx.graph.adjacencylist(np.zeros((local_cells, 1), dtype=np.int32))
-    return lambda *_: destinations._cpp_object
 
 
 def _tagging(groups: list[Group], other_names: dict[str, str]) -> _Tagging:

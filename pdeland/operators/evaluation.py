@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from pdeland._compat import cell_nodes, handler_name
 from pdeland.errors import InputError
 from pdeland.solvers.inputs import Values
 from pdeland.spaces.base import Array
@@ -82,8 +83,6 @@ def _basis(
     elif element.sub_elements:
         scalar = element.sub_elements[0]
         table[:, component :: element.block_size] = _basis(scalar, 0, orders, points, turns)
-    elif element.is_real:
-        table[:] = not any(orders)
     elif element.is_quadrature:
         raise InputError("A Function in a quadrature element has no values between its points.")
     else:
@@ -159,7 +158,7 @@ class Points:
         if key not in self._tables:
             element, geometry = self.mesh.ufl_domain().ufl_coordinate_element(), self.mesh.geometry
             table = _basis(element.sub_elements[0], 0, orders, self._reference)
-            nodes = geometry.x[geometry.dofmaps[0][self.cells], axis]
+            nodes = geometry.x[cell_nodes(self.mesh)[self.cells], axis]
             self._tables[key] = np.sum(table * nodes, axis=1, keepdims=True)
         return self._tables[key]
 
@@ -181,7 +180,7 @@ class _Evaluation:
         return self._known[key]
 
     def _evaluate(self, node: Any, component: Component, indices: Mapping[int, int]) -> Any:
-        parts, name = node.ufl_operands, node._ufl_handler_name_
+        parts, name = node.ufl_operands, handler_name(node)
         if name in _OPERATIONS:
             return _OPERATIONS[name](*(self(part, component, indices) for part in parts))
         if name == "indexed":

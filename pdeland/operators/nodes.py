@@ -1,5 +1,6 @@
 """The space that holds an observed expression as a field, and the points of its nodes."""
 
+from pdeland._compat import is_real
 from pdeland.errors import InputError
 from pdeland.operators.evaluation import Points
 from pdeland.operators.location import pull_back
@@ -25,7 +26,7 @@ def _is_interpolatory(space: fem.FunctionSpace) -> bool:
     element = space.ufl_element()
     return (
         has_nodal_values(space)
-        and not (element.is_real or element.is_quadrature)
+        and not (is_real(space) or element.is_quadrature)
         and element.basix_element.interpolation_is_identity
     )
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, reduce
 
+from pdeland._compat import contains
 from pdeland.errors import InputError
 from pdeland.operators.evaluation import Points, on_reference_cell
 from pdeland.operators.functionals import Assembled, FunctionalReader
@@ -70,7 +71,7 @@ def _as_state(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
     if not isinstance(function, fem.Function):
         raise InputError(f"An observation reads a Function, not {type(function).__name__}.")
     own = function.function_space
-    if own._cpp_object.contains(space._cpp_object) and not is_view(function):
+    if contains(own, space) and not is_view(function):
         return function
     if not same_element(own, space) and own.ufl_element().sub_elements:
         function = reduce(fem.Function.sub, space.component(), function)

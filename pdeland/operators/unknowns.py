@@ -1,8 +1,9 @@
 """An operator's unknowns, and the local array that each gives to the forms."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
+from pdeland._compat import real_space, value_holder
 from pdeland._jit import Compiler
 from pdeland.errors import InputError
 from pdeland.operators.history import History, HistorySpace
@@ -13,7 +14,6 @@ from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.fields import FieldSpace
 from pdeland.spaces.joint import ConstantSpace
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -36,6 +36,13 @@ class Unknown:
         self._field = field = FieldSpace(self.function.function_space, compiler)
         self.space: DiagonalSpace[Any] = field.with_origin(lambda: field.array(given).copy())
 
+    @property
+    def key(self) -> Hashable:
+        """What is equal for two operators that seek the same Function, part of one or Constant."""
+        is_function = isinstance(self.holder, fem.Function)
+        part = self.holder.function_space.component() if is_function else ()
+        return value_holder(self.holder), tuple(part)
+
     def spread(self, x: Array) -> Array:
         """Give each rank all that it needs of an array form. Collective."""
         return self._field.layout.with_ghosts(x)
@@ -57,8 +64,7 @@ def _stand_in(constant: fem.Constant, mesh: Mesh) -> fem.Function:
     """UFL cannot differentiate in a Constant, so a Function with one global value replaces it."""
 
     def make() -> fem.Function:
-        element = basix.ufl.real_element(mesh.basix_cell(), constant.ufl_shape)
-        function = fem.Function(fem.functionspace(mesh, element))
+        function = fem.Function(real_space(mesh, constant.ufl_shape))
         function.replaces = constant  # Keeps the key's id from being reused.
         return function
 

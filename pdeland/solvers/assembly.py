@@ -3,10 +3,12 @@
 Results are this rank's *share*: ghost rows are not yet added to their owners'.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
 
+from pdeland._compat import add_local_matrix
 from pdeland._jit import Compiler
 from pdeland.solvers.inputs import Cache, Values, installed, shared
 from pdeland.solvers.measures import region_key
@@ -17,7 +19,7 @@ from pdeland.spaces.layout import Layout
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 from petsc4py import PETSc
 
 # DOLFINx assembles into its own matrices only with square blocks, up to this size.
@@ -49,10 +51,10 @@ class VectorForm:
             total += self._cache(values, assemble)
 
 
-def _with_entries[M](structure: M, entries: Array) -> M:
+def _with_entries[M: (sp.csr_array, sp.csc_array)](structure: M, entries: Array) -> M:
     """SciPy's constructor checks the structure, which takes longer than a small product."""
-    matrix = object.__new__(type(structure))
-    vars(matrix).update(vars(structure), data=entries)
+    matrix = copy.copy(structure)
+    matrix.data = entries
     return matrix
 
 
@@ -122,9 +124,7 @@ class Pattern:
                 for b, s in zip(blocks, layouts, strict=True)
             )
         )
-        cpp.fem.petsc.assemble_matrix(
-            matrix, form._cpp_object, fem.pack_constants(form), fem.pack_coefficients(form), []
-        )
+        add_local_matrix(matrix, form)
         matrix.assemble()
         entries = matrix.getValuesCSR()[2]
         matrix.destroy()

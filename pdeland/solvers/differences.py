@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
+from pdeland._compat import cell_nodes, coordinate_map
 from pdeland.errors import InputError
 from pdeland.spaces.base import Array
 from pdeland.spaces.layout import Layout, cell_labels, cluster
@@ -54,7 +55,7 @@ def _global_numbers(layout: Layout) -> Array:
 def _in_cells(layout: Layout) -> Differences:
     space = layout.space
     domain, shape = space.mesh, space.mesh.basix_cell()
-    dimension, mapping = domain.topology.dim, domain.geometry.cmaps[0]
+    dimension, mapping = domain.topology.dim, coordinate_map(domain)
     count = domain.topology.index_map(dimension).size_local
     # One point would not see a chequerboard on quadrilaterals.
     simplex = len(basix.geometry(shape)) == dimension + 1
@@ -62,7 +63,7 @@ def _in_cells(layout: Layout) -> Differences:
     geometry = basix.create_element(
         basix.ElementFamily.P, shape, mapping.degree, basix.LagrangeVariant(mapping.variant)
     )
-    nodes = domain.geometry.x[domain.geometry.dofmaps[0][:count], : domain.geometry.dim]
+    nodes = domain.geometry.x[cell_nodes(domain)[:count], : domain.geometry.dim]
     tangents = np.einsum("tqn,cng->cqtg", geometry.tabulate(1, points)[1:, ..., 0], nodes)
     metric = tangents @ tangents.swapaxes(-1, -2)
     slopes = space.element.basix_element.tabulate(1, points)[1:, ..., 0]
@@ -102,7 +103,7 @@ def _depths(domain: mesh.Mesh, count: int) -> Array:
     """
     dimension, shape = domain.topology.dim, domain.basix_cell()
     vertices = len(basix.geometry(shape))
-    corners = domain.geometry.x[domain.geometry.dofmaps[0][:count, :vertices]]
+    corners = domain.geometry.x[cell_nodes(domain)[:count, :vertices]]
     corners = corners - corners[:, :1]
     centroids = centres = corners.mean(axis=1)
     if vertices == dimension + 1:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from weakref import WeakKeyDictionary
 
+from pdeland._compat import cell_nodes
 from pdeland.solvers.vectors import petsc_matrix
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -41,9 +42,7 @@ class _Refinement:
     def __init__(self, layout: Layout) -> None:
         mesh = layout.space.mesh
         labels = np.empty(layout.local_size, dtype=np.int64)
-        labels[layout.space.dofmap.list] = mesh.geometry.input_global_indices[
-            mesh.geometry.dofmaps[0]
-        ]
+        labels[layout.space.dofmap.list] = mesh.geometry.input_global_indices[cell_nodes(mesh)]
         self.labels = labels[: layout.owned_size]
         self._prolongations = list(_REFINEMENTS[mesh])
 

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter, defaultdict
 from typing import Any
 
+from pdeland._compat import marks_entities_of
 from pdeland.errors import InputError
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -33,14 +34,14 @@ def require_fitting_tags(mesh: Any, kind: str, tags: Any) -> None:
     """Refuse tags of another mesh or dimension, whose indices would name other entities."""
     if not hasattr(tags, "dim"):
         return
-    topology, name = getattr(mesh, "_cpp_object", mesh).topology, _NAMES.get(kind, kind)
+    topology, name = mesh.topology, _NAMES.get(kind, kind)
     wanted = topology.dim - _CODIMENSIONS.get(kind, topology.dim)
     if tags.dim != wanted:
         raise InputError(
             f"The tags of {name} mark entities of dimension {tags.dim}, but it needs {wanted}. "
             "Give cell tags to dx, and facet tags to ds and dS."
         )
-    if tags._cpp_object.topology is not topology:
+    if not marks_entities_of(tags, mesh):
         raise InputError(f"The tags of {name} belong to another mesh. Make them on the form's.")
 
 

@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from pdeland._compat import is_real
 from pdeland.solvers.products import Products
 from pdeland.solvers.state import State
 from pdeland.solvers.vectors import rows_of
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank, reduced
-from pdeland.spaces.layout import Layout
+from pdeland.spaces.layout import Layout, bounding_box
 
 import numpy as np
 import scipy.sparse as sp
@@ -54,11 +55,9 @@ def _motions_in(space: fem.FunctionSpace) -> tuple[Array, float]:
     """Return the owned entries of each motion, and their rounding error."""
     layout, geometry = Layout.of(space), space.mesh.geometry
     rotates = geometry.dim > 1 and tuple(space.value_shape) == (geometry.dim,)
-    if space.ufl_element().is_real or (layout.has_points and not rotates):
+    if is_real(space) or (layout.has_points and not rotates):
         return np.tile(np.eye(layout.block_size), layout.index_map.size_local), ROUNDING
-    nodes = geometry.x[:, : geometry.dim]
-    low = np.min(layout.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(layout.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
+    low, high = (corner[: geometry.dim] for corner in bounding_box(space.mesh))
     centre, radius = (low + high) / 2, (high - low).max() / 2
     rounding = ROUNDING * (1 + np.abs(centre).max() / radius)
     if layout.has_points:
@@ -193,7 +192,7 @@ def null_modes(
 def is_null(products: Products, vector: Array, rounding: float, *, transpose: bool = False) -> bool:
     """Tell whether every entry of A z is within `rounding` of the size of its terms."""
     state, envelope = products.state, np.zeros_like(vector)
-    for entries in state._fields:
+    for entries in state.fields:
         envelope[entries] = reduced(state.comm, np.abs(vector[entries]).max(initial=0), MPI.MAX)
     image = products.multiply(vector, transpose=transpose)
     sizes = products.magnitudes(envelope, transpose=transpose)

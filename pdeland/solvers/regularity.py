@@ -66,7 +66,7 @@ class Regularity:
                 return False
             if sizes.max() <= self.RECOVERED:
                 return True
-            for entries, size in zip(state._fields, sizes, strict=True):
+            for entries, size in zip(state.fields, sizes, strict=True):
                 lost[entries] *= size > self.RECOVERED
             if is_null(self._products, lost, ROUNDING):
                 raise SolverError(SINGULAR)

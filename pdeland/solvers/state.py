@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
+from pdeland._compat import contains
 from pdeland.errors import InputError
 from pdeland.solvers.inputs import Values, installed, storage, update_ghosts
 from pdeland.solvers.views import shares_values
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank, reduced
-from pdeland.spaces.layout import Layout
+from pdeland.spaces.layout import Layout, bounding_box
 
 import numpy as np
 from dolfinx import fem
@@ -21,8 +22,7 @@ def blocks_with(
     functions: Sequence[fem.Function], space: fem.FunctionSpace, user: str
 ) -> list[int]:
     """Return the blocks of a state whose space is, or contains, the given one."""
-    wanted = getattr(space, "_cpp_object", space)
-    blocks = [i for i, f in enumerate(functions) if f.function_space._cpp_object.contains(wanted)]
+    blocks = [i for i, f in enumerate(functions) if contains(f.function_space, space)]
     if not blocks:
         raise InputError(
             f"{user} is on a function space that is not the state's. "
@@ -121,10 +121,11 @@ class State:
 
     def field_norms(self, owned: Array) -> Array:
         """Return the norm of each block, or part of a mixed one, since their units may differ."""
-        return np.array([self.norm(owned[entries]) for entries in self._fields])
+        return np.array([self.norm(owned[entries]) for entries in self.fields])
 
     @cached_property
-    def _fields(self) -> list[Array | slice]:
+    def fields(self) -> list[Array | slice]:
+        """The owned entries of each block, or of each part of a mixed one."""
         fields: list[Array | slice] = []
         for layout, part in zip(self.layouts, self.slices, strict=True):
             if not layout.space.ufl_element().is_mixed:
@@ -134,6 +135,21 @@ class State:
                 entries = np.unique(layout.space.sub(i).dofmap.list)
                 fields.append(part.start + entries[entries < layout.owned_size])
         return fields
+
+    @cached_property
+    def vector_fields(self) -> Array:
+        """Which of the `fields` have a component for each axis, as a displacement does."""
+        found = []
+        for space in (layout.space for layout in self.layouts):
+            element = space.ufl_element()
+            for part in element.sub_elements if element.is_mixed else [element]:
+                found.append(part.reference_value_shape == (space.mesh.geometry.dim,))
+        return np.array(found)
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the mesh's bounding box."""
+        return float(np.ptp(bounding_box(self.layouts[0].space.mesh), axis=0).max())
 
     def global_numbers(self) -> tuple[Array, list[Array]]:
         """Number the entries across ranks: the owned ones, and each block's local ones.

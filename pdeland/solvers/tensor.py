@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
+from pdeland._compat import is_real
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly import Pattern, compile_parts
 from pdeland.solvers.cell_tensor import CellTensor, without_copies
@@ -34,7 +35,7 @@ _FEWEST_FACTORED = 10_000
 def _is_lagrange(space: fem.FunctionSpace) -> bool:
     element = space.ufl_element()
     return (
-        not (element.is_mixed or element.is_real or element.is_quadrature or element.is_symmetric)
+        not (element.is_mixed or is_real(space) or element.is_quadrature or element.is_symmetric)
         and element.element_family == basix.ElementFamily.P
         and not len(element.basix_element.dof_ordering)  # `_broken` has the default order.
     )

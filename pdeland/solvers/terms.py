@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
+from pdeland._compat import is_real
 from pdeland.solvers.measures import region_key
 
 import ufl
@@ -141,7 +142,7 @@ def differentiated(form: ufl.Form, coefficient: Any, direction: Any) -> ufl.Form
     if not contains([form], [coefficient]):
         return ufl.Form([])
     derivative = lowered(ufl.derivative(form, coefficient, direction))
-    if not (isinstance(direction, classes.Argument) and direction.ufl_element().is_real):
+    if not (isinstance(direction, classes.Argument) and is_real(direction.ufl_function_space())):
         return derivative
     return map_integrand_dags(_OnOneSide(direction), derivative, ["interior_facet"])
 

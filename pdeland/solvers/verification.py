@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from pdeland._compat import value_holder
 from pdeland.solvers import terms
 from pdeland.solvers.assembly import VectorForm
 from pdeland.solvers.inputs import Values, spare_function
@@ -101,7 +102,7 @@ def _agrees(residual: Residual, values: Values) -> bool:
             inputs = dict(values)
             by_storage: dict[int, Array] = {}
             for source in (*residual.sources, *hidden):
-                storage = id(source.x._cpp_object if hasattr(source, "x") else source)
+                storage = id(value_holder(source))
                 by_storage.setdefault(storage, shaken(values[source], amplitude))
                 inputs[source] = by_storage[storage]
             u, change = shaken(start, amplitude), shaken(start, amplitude) - start

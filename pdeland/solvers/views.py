@@ -6,6 +6,7 @@ UFL takes such a view for an unrelated coefficient, so it is rewritten as a part
 import math
 from typing import Any
 
+from pdeland._compat import value_holder
 from pdeland.errors import InputError
 
 import numpy as np
@@ -13,15 +14,9 @@ import ufl
 from dolfinx import fem
 
 
-def _vector(function: Any) -> Any:
-    return getattr(getattr(function, "_cpp_object", function), "x", None)
-
-
 def shares_values(a: Any, b: Any) -> bool:
     """Tell whether two Functions or Constants, wrapped or not, are stored in the same place."""
-    if _vector(a) is None:
-        return getattr(a, "_cpp_object", a) is getattr(b, "_cpp_object", b)
-    return _vector(a) is _vector(b)
+    return value_holder(a) is value_holder(b)
 
 
 def is_view(function: fem.Function) -> bool:

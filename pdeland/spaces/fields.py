@@ -1,5 +1,6 @@
 """Spaces of DOLFINx Functions."""
 
+from pdeland._compat import is_same
 from pdeland._jit import Compiler, compile_form
 from pdeland.errors import InputError
 from pdeland.spaces.base import Array, DiagonalSpace, Law, Space, quantile
@@ -14,9 +15,7 @@ from dolfinx import fem
 
 def same_element(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
     """Tell whether two function spaces hold the same functions, however they number the entries."""
-    return a is b or (
-        a.mesh._cpp_object is b.mesh._cpp_object and a.ufl_element() == b.ufl_element()
-    )
+    return a is b or (is_same(a.mesh, b.mesh) and a.ufl_element() == b.ufl_element())
 
 
 def same_space(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import pdeland as pl
+from pdeland._compat import cell_nodes
 from pdeland.solvers import tensor
 from pdeland.solvers.costs import Costs
 from pdeland.spaces.foreign import as_space
@@ -49,9 +50,10 @@ def draws(cell, element):
     space = as_space(None, fem.Function(fem.functionspace(domain, element)))
     field = space.element(space.random(generator) * space.random_mask(generator, 0.7))
     cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
-    points = [0.5, 0.3, 0.2] @ domain.geometry.x[domain.geometry.dofmaps[0][cells, :3]]
+    points = [0.5, 0.3, 0.2] @ domain.geometry.x[cell_nodes(domain)[cells, :3]]
     values = (field.sub(0) if element.is_mixed else field).eval(points, cells)
-    return 1, domain.comm.allreduce(np.reshape(values, (len(cells), -1))[:, 0] @ points).tolist()
+    firsts = np.reshape(values, (len(cells), -1))[:, 0] if len(cells) else np.zeros(0)
+    return 1, domain.comm.allreduce(firsts @ points).tolist()
 
 
 def runs():

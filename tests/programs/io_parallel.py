@@ -6,6 +6,7 @@ import sys
 import warnings
 
 from pdeland import InputError
+from pdeland._compat import cell_nodes
 from pdeland.meshes import box_mesh, read_mesh
 from pdeland.readings import read_readings
 
@@ -22,7 +23,7 @@ def fingerprint(domain):
     """Hash every rank's cells and boundary facets. A ghost that lacks its tag adds a new row."""
     grid, rows = domain.mesh, set()
     dimension = grid.topology.dim
-    rows |= {nodes.tobytes() for nodes in grid.geometry.x[grid.geometry.dofmaps[0]]}
+    rows |= {nodes.tobytes() for nodes in grid.geometry.x[cell_nodes(grid)]}
     facet_map = grid.topology.index_map(dimension - 1)
     facets = np.arange(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
     nodes = mesh.entities_to_geometry(grid, dimension - 1, facets)

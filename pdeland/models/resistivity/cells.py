@@ -6,6 +6,7 @@ a compilation would take longer than a profile's whole inversion.
 
 from dataclasses import dataclass
 
+from pdeland._compat import cell_nodes, coordinate_map
 from pdeland.spaces.base import Array
 
 import basix
@@ -16,21 +17,21 @@ from dolfinx import fem
 
 def _mapped(mesh: dolfinx.mesh.Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
     """Return where reference points lie in these cells, and ∂xⱼ/∂ξᵢ there."""
-    mapping = mesh.geometry.cmaps[0]
+    mapping = coordinate_map(mesh)
     element = basix.create_element(
         basix.ElementFamily.P,
         mesh.basix_cell(),
         mapping.degree,
         basix.LagrangeVariant(mapping.variant),
     )
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells], : mesh.geometry.dim]
     table = element.tabulate(1, np.ascontiguousarray(points))[..., 0]
     offsets = nodes - nodes[:, :1]  # Map coordinates have many leading digits.
     return table[0] @ nodes, np.einsum("iqn,cnj->cqij", table[1:], offsets, optimize=True)
 
 
 def _is_affine(mesh: dolfinx.mesh.Mesh) -> bool:
-    return bool(mesh.geometry.dofmaps[0].shape[1] == mesh.geometry.dim + 1)
+    return bool(cell_nodes(mesh).shape[1] == mesh.geometry.dim + 1)
 
 
 def stiffness_and_mass(space: fem.FunctionSpace) -> tuple[Array, Array]:

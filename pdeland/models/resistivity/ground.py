@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from pdeland._compat import cell_nodes
 from pdeland.errors import InputError, require_count, require_number
 from pdeland.meshes.distribution import distribute
 from pdeland.meshes.domain import Domain
@@ -134,7 +135,7 @@ def given_ground(survey: Survey, mesh: Mesh) -> Ground:
         )
     owned = mesh.topology.index_map(dimension).size_local
     names = np.asarray(geometry.input_global_indices)
-    own = cell_labels(mesh)[:owned], names[geometry.dofmaps[0][:owned]], names, geometry.x
+    own = cell_labels(mesh)[:owned], names[cell_nodes(mesh)[:owned]], names, geometry.x
     labels, cells, names, points = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
     names, first = np.unique(names, return_index=True)
     order = np.argsort(labels)
