@@ -5,21 +5,25 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from pdeland import __version__, _stack
 from pdeland.cli import check, init, mesh, simulate, solve
-from pdeland.cli.console import BAD_INPUT, UNFINISHED, Console, is_speaker, surviving_closed_output
+from pdeland.cli.console import (
+    BAD_INPUT,
+    UNFINISHED,
+    Console,
+    ending_all_ranks,
+    is_speaker,
+    speaking_from_one_rank,
+    surviving_closed_output,
+)
 from pdeland.errors import PdelandError
 from pdeland.report.signals import on_interruption
 
 
 class _Parser(argparse.ArgumentParser):
-    """Speaks from one rank, and reports a mistake in one line."""
-
-    def _print_message(self, message: str, file: Any = None) -> None:
-        if is_speaker():
-            super()._print_message(message, file)
+    """Reports a mistake in one line."""
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"error: {message}. See `{self.prog} --help`.\n")
@@ -59,16 +63,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # A legacy locale lacks letters such as δ.
             stream.reconfigure(errors="backslashreplace")
     try:
-        options = _parser().parse_args(arguments)
+        with speaking_from_one_rank():
+            options = _parser().parse_args(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
     console = Console()
     try:
-        with on_interruption(_quit):
+        with on_interruption(_quit), console.showing_warnings():
             _stack.require_dolfinx()
         # Set anew, because PETSc has just put in its own handlers, which report a crash.
         with (
             on_interruption(_quit),
+            ending_all_ranks(),
             surviving_closed_output(),
             console.showing_warnings(),
             console.showing_progress(),

@@ -1,22 +1,26 @@
 """What the commands share: exit statuses, output from one rank, and the problem's arguments."""
 
 import argparse
+import io
 import logging
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
-from pdeland.errors import InputError
+from pdeland._stack import end_all_ranks
+from pdeland.errors import InputError, PdelandError
 
 if TYPE_CHECKING:
     from pdeland.problem.settings import Settings
 
 DONE, BAD_INPUT, UNFINISHED = 0, 2, 3
+_SECONDS_TO_AGREE = 10.0
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
@@ -25,6 +29,36 @@ def is_speaker() -> bool:
     if world := getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None):
         return world.rank == 0
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+@contextmanager
+def speaking_from_one_rank() -> Iterator[None]:
+    """Drop what the other ranks print in the block."""
+    if is_speaker():
+        yield
+        return
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
+
+
+@contextmanager
+def ending_all_ranks() -> Iterator[None]:
+    """Abort on an error that the other ranks do not get, as when one host lacks a compiler."""
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD.Dup()
+    try:
+        yield
+    except PdelandError as error:
+        arrival, deadline = comm.Ibarrier(), time.monotonic() + _SECONDS_TO_AGREE
+        while not arrival.Test():
+            if time.monotonic() > deadline:
+                print(f"error: On {MPI.Get_processor_name()}: {error}", file=sys.stderr)
+                end_all_ranks(BAD_INPUT)
+            time.sleep(0.01)
+        raise
+    finally:
+        comm.Free()
 
 
 class _Outlet:
