@@ -5,7 +5,9 @@ from pdeland.files.text import FilePath
 from pdeland.meshes.assembly import assemble
 from pdeland.meshes.distribution import create_mesh
 from pdeland.meshes.formats import read_mesh_file
+from pdeland.meshes.serial import SerialMesh
 from pdeland.operators.location import PointsOutsideError, locate
+from pdeland.spaces.collective import from_root, shared_errors
 
 import numpy as np
 from mpi4py import MPI
@@ -15,15 +17,21 @@ from numpy.typing import ArrayLike
 _NEGLIGIBLE_WEIGHT = 1e-11
 
 
+def _read_field(path: FilePath, name: str | None) -> tuple[str, SerialMesh]:
+    file = read_mesh_file(path)
+    return file.choose_field(name, "name"), assemble(file)
+
+
 def evaluate_field_file(
-    path: FilePath, points: ArrayLike, *, name: str | None = None
+    path: FilePath, points: ArrayLike, *, name: str | None = None, comm: MPI.Comm = MPI.COMM_SELF
 ) -> np.ndarray:
-    """Evaluate a scalar point or cell field of a VTU or XDMF file. Involves no other rank.
+    """Evaluate a scalar point or cell field of a VTU or XDMF file.
 
     Args:
         path: The file.
         points: A row of coordinates for each point. One just outside is moved onto the mesh.
         name: The field, if the file has several.
+        comm: The ranks that call this, each with its own points. Only the first reads the file.
 
     Returns:
         A value for each point. At the file's own nodes these are the stored values, exactly.
@@ -32,9 +40,12 @@ def evaluate_field_file(
         InputError: The file is damaged, the field is unknown or not finite, or, as
             `PointsOutsideError`, some points are far outside the file's mesh.
     """
-    file = read_mesh_file(path)
-    name = file.choose_field(name, "name")
-    serial = assemble(file)
+    name, serial = from_root(comm, lambda: _read_field(path, name))
+    with shared_errors(comm):
+        return _evaluate(serial, name, points, path)
+
+
+def _evaluate(serial: SerialMesh, name: str, points: ArrayLike, path: FilePath) -> np.ndarray:
     if np.size(points) == 0:
         return np.empty(0)
     mesh = create_mesh(serial, serial.shape, serial.degree, len(serial.cells), MPI.COMM_SELF)

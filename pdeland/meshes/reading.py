@@ -19,6 +19,9 @@ from pdeland.spaces.collective import on_root
 import scipy.sparse as sp
 from mpi4py import MPI
 
+# A mesh, and the interpolations between the levels of its refinement.
+type RefinedMesh = tuple[SerialMesh, list[sp.csr_array]]
+
 
 def read_mesh(
     path: FilePath,
@@ -39,7 +42,11 @@ def read_mesh(
         InputError: On every rank, if the file is missing or damaged, or the mesh is too large.
     """
     refine = require_count("refine", refine, minimum=0)
-    prepared = on_root(comm, lambda: _read_and_refine(path, facets, refine))
+    return spread(on_root(comm, lambda: read_and_refine(path, facets, refine)), comm)
+
+
+def spread(prepared: RefinedMesh | None, comm: MPI.Comm) -> Domain:
+    """Return the domain of what rank 0 has read. The other ranks pass None."""
     serial, prolongations = prepared or (None, [])
     domain = distribute(serial, comm)
     if prolongations := comm.bcast(prolongations) if comm.size > 1 else prolongations:
@@ -48,9 +55,8 @@ def read_mesh(
 
 
 @refused_if_out_of_memory()
-def _read_and_refine(
-    path: FilePath, facets: FilePath | None, refine: int
-) -> tuple[SerialMesh, list[sp.csr_array]]:
+def read_and_refine(path: FilePath, facets: FilePath | None, refine: int) -> RefinedMesh:
+    """Read a mesh on this rank alone."""
     with announced_if_slow(f"Reading {path}"):
         file = read_mesh_file(path)
         if facets is not None:

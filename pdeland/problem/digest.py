@@ -54,4 +54,4 @@ def problem_digest(site: Site, opened: list[Path]) -> dict[str, str]:
     }
     if not site.settings.is_classic:
         sections[NEW_DEFAULTS] = str(FORMAT)
-    return sections | from_root(site.comm, lambda: _files_digest(site.files, opened))
+    return sections | from_root(site.readers, lambda: _files_digest(site.files, opened))

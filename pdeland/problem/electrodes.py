@@ -145,7 +145,7 @@ def pattern_matrix(site: Site, given: Any, count: int, where: str) -> Array:
         return unit - (np.roll(unit, 1, axis=1) if given == "adjacent" else 1 / count)
     if isinstance(given, str):
         path = str(site.path(given))
-        given = from_root(site.comm, lambda: _listed(path))
+        given = from_root(site.readers, lambda: _listed(path))
     if any(len(row) != count for row in given):
         raise InputError(f"Each row of {where} needs {count} numbers: one an electrode.")
     return np.array(given)

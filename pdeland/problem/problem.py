@@ -21,7 +21,6 @@ from pdeland.problem.site import Site
 from pdeland.problem.sought import sought_in
 from pdeland.problem.unknown import Unknown, transformed
 from pdeland.spaces.base import Array
-from pdeland.spaces.collective import shared_errors
 
 import numpy as np
 
@@ -52,8 +51,7 @@ class Problem:
     def _build(self, settings: Settings) -> None:
         self.settings, self.site = settings, Site(settings)
         site, experiments = self.site, settings.experiments
-        with shared_errors(site.copies):
-            self._build_experiments()
+        self._build_experiments()
         operators = [forward.operator for forward in self.forwards]
         if experiments[0].data.get("log"):
             operators = [Pointwise(operator, np.log) for operator in operators]

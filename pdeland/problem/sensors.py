@@ -138,7 +138,7 @@ def read_sensors(
     options |= {key: site.path(name) for key in ("positions", "mask") if (name := options[key])}
     options |= {"dimension": site.dimension, "components": components, "timed": timed}
     key, source = (file, repr(options)), ", ".join(map(str, paths))
-    table = site.once(key, lambda: read_readings(paths, comm=site.comm, **options))
+    table = site.once(key, lambda: read_readings(paths, comm=site.readers, **options))
     own = _own_rows(site, experiment, file, table)
     labels = dict(zip(site.axes, table.points[own].T, strict=True))
     columns, unused = dict(table.columns), list(table.unused)
@@ -204,7 +204,7 @@ def sensor_layout(
     if given is None:
         file = experiment.data["file"]
         path = site.path(_file_names(experiment, file)[0])
-        if not from_root(site.comm, lambda: os.path.exists(path)):
+        if not from_root(site.readers, lambda: os.path.exists(path)):
             raise InputError(
                 f"There is no {path} to take the sensors from. Say how many there "
                 "are, or where, with --sensors or simulate.sensors."
@@ -214,7 +214,7 @@ def sensor_layout(
         points = _scattered(site, given, site.settings["simulate"]["seed"])
     elif isinstance(given, str):
         source = str(site.path(given))
-        points, rows = from_root(site.comm, lambda: _listed(source, site.axes))
+        points, rows = from_root(site.readers, lambda: _listed(source, site.axes))
     elif all(np.size(point) == site.dimension for point in given):
         points = np.array([np.ravel(point) for point in given])
     else:

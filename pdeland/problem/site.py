@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.meshes import Domain, box_mesh, evaluate_field_file, read_mesh
+from pdeland.meshes import Domain, box_mesh, evaluate_field_file
 from pdeland.meshes.domain import ALL
 from pdeland.meshes.formats import FIELD_SUFFIXES, read_mesh_file
+from pdeland.meshes.reading import RefinedMesh, read_and_refine, spread
 from pdeland.problem.contents import Contents
 from pdeland.problem.expressions import evaluate_expression, parse_expression
 from pdeland.problem.ranks import copies_pay
 from pdeland.problem.schema import Table, is_file, mentioned
 from pdeland.readings import read_readings
 from pdeland.spaces.base import Array
-from pdeland.spaces.collective import from_root, on_any_rank, shared_errors
+from pdeland.spaces.collective import from_root, on_any_rank, on_root, shared_errors
 from pdeland.spaces.layout import Layout
 
 import numpy as np
@@ -42,6 +43,7 @@ class Site:
         refine: How many times the mesh is refined in all.
         comm: The ranks that share the mesh.
         copies: The ranks that each have a copy of the whole mesh instead, or else this one alone.
+        readers: The ranks that get what rank 0 reads from the input files, which it alone must see.
         parameter: The unknown Function in physical scale, if the problem has one field.
         times: The levels of time, or None for a stationary model.
         theta: The weight of the new state in a time step.
@@ -55,11 +57,8 @@ class Site:
         self.refine = settings["mesh"]["refine"] + finer
         self.files: dict[str, Path] = {}
         self._kept: dict[Hashable, Any] = {}
-        self.domain, self.copies = self._domain(settings["mesh"], MPI.COMM_WORLD), MPI.COMM_SELF
-        if self._wants_copies():
-            self.copies = MPI.COMM_WORLD
-            with shared_errors(self.copies):
-                self.domain = self._domain(settings["mesh"], MPI.COMM_SELF)
+        self.readers = MPI.COMM_WORLD
+        self._build_domain(settings["mesh"])
         self.mesh, self.comm = self.domain.mesh, self.domain.mesh.comm
         self.dimension = self.mesh.topology.dim
         self.axes = "xyz"[: self.dimension]
@@ -86,11 +85,19 @@ class Site:
         nodes = mesh["vertices"] * experiments[0].model["degree"] ** mesh["dimension"]
         return copies_pay(nodes, len(experiments), ranks) if split == "auto" else split != "mesh"
 
-    def _domain(self, mesh: Table, comm: MPI.Comm) -> Domain:
+    def _build_domain(self, mesh: Table) -> None:
+        world, stored = MPI.COMM_WORLD, None
         if mesh["file"] is not None:
             path = self.path(mesh["file"])
             facets = self.path(mesh["facets"]) if mesh["facets"] else None
-            return read_mesh(path, facets=facets, refine=self.refine, comm=comm)
+            stored = on_root(world, lambda: read_and_refine(path, facets, self.refine))
+        self.domain, self.copies = self._domain(mesh, stored, world), MPI.COMM_SELF
+        if self._wants_copies():
+            self.domain, self.copies = self._domain(mesh, world.bcast(stored), MPI.COMM_SELF), world
+
+    def _domain(self, mesh: Table, stored: RefinedMesh | None, comm: MPI.Comm) -> Domain:
+        if mesh["file"] is not None:
+            return spread(stored, comm)
         if mesh["box"] is None:
             return self.settings.kind.domain(self)
         return box_mesh(
@@ -126,7 +133,8 @@ class Site:
 
     def points(self, space: fem.FunctionSpace) -> Array:
         """Return the coordinates of a space's local entries."""
-        return self.once(("points", id(space)), lambda: self._rounded_points(space))
+        # The space is kept too, so that no other takes its id.
+        return self.once(("points", id(space)), lambda: (space, self._rounded_points(space)))[1]
 
     def _rounded_points(self, space: fem.FunctionSpace) -> Array:
         # The last digits depend on the partition, and would decide a condition such as x < 0.5.
@@ -207,8 +215,7 @@ class Site:
     def _from_file(self, field: Table, points: Array) -> Array:
         path = self.path(field["file"])
         if path.suffix.lower() in FIELD_SUFFIXES:
-            with shared_errors(self.comm):
-                return evaluate_field_file(path, points, name=field["field"])
+            return evaluate_field_file(path, points, name=field["field"], comm=self.readers)
         from scipy.spatial import KDTree
 
         columns = {"value": field["field"]} if field["field"] else None
@@ -218,7 +225,7 @@ class Site:
             columns=columns,
             components=1,
             timed=False,
-            comm=self.comm,
+            comm=self.readers,
         )
         low, high = np.array(self.domain.describe()["bounding_box"])
         spans = np.minimum(table.points.max(0), high) - np.maximum(table.points.min(0), low)
@@ -268,7 +275,7 @@ class Site:
             coordinates = dict(zip(self.axes, ufl.SpatialCoordinate(self.mesh), strict=True))
             return parse_expression(field, coordinates | variables, where=where)
         if is_file(field):
-            degree = from_root(self.comm, lambda: self._file_degree(field))
+            degree = from_root(self.readers, lambda: self._file_degree(field))
             return self.function(field, self.space(degree), where)
         if not any(isinstance(entry, str) for entry in field.values()):
             return self.function(field, cellwise, where)

@@ -38,7 +38,7 @@ def _own_patterns(site: Site, file: str) -> dict[str, Array | None]:
             zip(("injections", "measurements"), voltages.patterns_in(path, variables), strict=True)
         )
 
-    return site.once(("patterns", file), lambda: from_root(site.comm, read))
+    return site.once(("patterns", file), lambda: from_root(site.readers, read))
 
 
 def patterns(site: Site, experiment: Experiment) -> list[Array]:
@@ -91,7 +91,7 @@ def _read(site: Site, experiment: Experiment, file: str) -> Measurements:
             return _filled(empty, path, table)
         return voltages.from_table(table, shape)
 
-    frame = from_root(site.comm, parse)
+    frame = from_root(site.readers, parse)
     if isinstance(frame, Measurements):
         return frame
     _compare(site, file, frame, used)

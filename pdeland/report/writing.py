@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from pdeland._compat import cell_nodes, coordinate_map
 from pdeland.files.atomic import writing
 from pdeland.files.csv_files import write_csv
 from pdeland.methods.result import Record
@@ -17,11 +18,10 @@ from pdeland.report.folder import REPORT, SUMMARY, Folder
 from pdeland.report.outcome import Outcome
 from pdeland.report.report import figures_of, report_html
 from pdeland.report.summary import summarise
-from pdeland.report.xdmf import mend_xdmf
+from pdeland.report.xdmf import open_xdmf
 from pdeland.spaces.collective import from_root, on_root
 
 from dolfinx import fem
-from dolfinx.io import XDMFFile
 from dolfinx.mesh import Mesh
 
 # Above what HDF5 and the XML add to the arrays of one mesh or field.
@@ -43,16 +43,15 @@ def _write_fields(
     site: Site, path: Path, mesh: Mesh, fields: Iterable[tuple[str, float, fem.Function]]
 ) -> None:
     """Write named Functions at their times. XDMF holds values by cell, or at the mesh's nodes."""
-    nodes, degree = mesh.geometry.index_map().size_global, mesh.geometry.cmaps[0].degree
+    nodes, degree = mesh.geometry.index_map().size_global, coordinate_map(mesh).degree
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    _require_room(site, path, cells * mesh.geometry.dofmaps[0].shape[1] + 3 * nodes)
+    _require_room(site, path, cells * cell_nodes(mesh).shape[1] + 3 * nodes)
 
     @functools.cache
     def holder(element: tuple[Any, ...]) -> fem.Function:
         return fem.Function(fem.functionspace(mesh, element))
 
-    with XDMFFile(site.comm, path, "w") as file:
-        file.write_mesh(mesh)
+    with open_xdmf(path, mesh) as write:
         for name, time, function in fields:
             stored, own_degree = function, function.function_space.ufl_element().degree
             if own_degree not in (0, degree):
@@ -61,13 +60,7 @@ def _write_fields(
                 stored.x.scatter_forward()
             stored.name = name
             _require_room(site, path, (nodes if own_degree else cells) * 3 ** len(stored.ufl_shape))
-            file.write_function(stored, time)
-
-    def mend() -> None:
-        with writing(path):
-            mend_xdmf(path)
-
-    on_root(site.comm, mend)
+            write(stored, time)
 
 
 def _suffix(index: int, estimate: Estimate) -> str:

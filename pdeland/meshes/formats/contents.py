@@ -16,6 +16,7 @@ from pdeland.meshes.shapes import POINT, Shape
 
 import dolfinx
 import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
 
 # A group is known by its physical number, or by its name in formats that have no numbers.
 type Label = int | str
@@ -199,7 +200,7 @@ def make_block(shape: Shape, nodes: np.ndarray, *, gmsh_order: bool = False) -> 
     width = nodes.shape[1]
     # A serendipity cell is numbered as the full one, whose last nodes it lacks.
     complete = shape.corners if width == shape.corners else shape.node_counts[-1]
-    permutation = dolfinx.cpp.io.perm_gmsh if gmsh_order else dolfinx.cpp.io.perm_vtk
+    permutation = cell_perm_gmsh if gmsh_order else cell_perm_vtk
     order = permutation(dolfinx.mesh.CellType[shape.name], complete)
     return Block(shape, nodes[:, order[:width]])
 

@@ -111,7 +111,7 @@ def _users_code(site: Site, path: Path) -> Iterator[None]:
 
 
 def _run(site: Site, path: Path) -> ModuleType:
-    source, module = from_root(site.comm, lambda: read_text(path)), ModuleType("pdeland_model")
+    source, module = from_root(site.readers, lambda: read_text(path)), ModuleType("pdeland_model")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # Dataclasses look their module up.
     with _users_code(site, path):

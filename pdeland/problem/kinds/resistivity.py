@@ -118,7 +118,7 @@ def _survey(site: Site) -> Survey:
             site.path(data["file"]),
             data["electrodes"] and site.path(data["electrodes"]),
         )
-        survey = from_root(MPI.COMM_WORLD, lambda: read_survey(path, electrodes=listing, **options))
+        survey = from_root(site.readers, lambda: read_survey(path, electrodes=listing, **options))
         is_plan = survey.resistance is None and survey.apparent_resistivity is None
         if is_plan and not site.is_simulation:
             raise InputError(f"{path} has no values. It needs a column R, rhoa, or both u and i.")
