@@ -11,8 +11,9 @@ from pdeland.operators.observations import FieldObservation, Observation
 from pdeland.operators.scope import Scope, require_real
 from pdeland.operators.unknowns import Parameter, Unknown, unknowns_of
 from pdeland.solvers.floating import NullSpace, checked_nullspace
+from pdeland.solvers.guess import Slack
 from pdeland.solvers.inputs import Values, installed, snapshot, storage
-from pdeland.solvers.newton import Slack, Solution, solve_state
+from pdeland.solvers.newton import Solution, solve_state
 from pdeland.solvers.residual import Residual
 from pdeland.solvers.rows import residual_forms
 from pdeland.solvers.state import State

@@ -13,10 +13,10 @@ from pdeland.operators.readers import MatrixReader
 from pdeland.operators.sensor_fields import SensorFields, sensors_of
 from pdeland.solvers.branch import Branch
 from pdeland.solvers.floating import NullSpace
-from pdeland.solvers.guess import Recycler
+from pdeland.solvers.guess import Recycler, Slack
 from pdeland.solvers.inputs import Values
 from pdeland.solvers.linear import TIGHT, LinearSolver
-from pdeland.solvers.newton import Slack, Solution
+from pdeland.solvers.newton import Solution
 from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array
 

@@ -1,5 +1,7 @@
 """First guesses from the solutions of earlier, similar systems."""
 
+from dataclasses import dataclass
+
 from pdeland.solvers.linear import LinearSolver
 from pdeland.spaces.base import Array
 
@@ -76,3 +78,12 @@ class Recycler:
         products = self._tests[: self._count] @ load
         solver.state.comm.Allreduce(MPI.IN_PLACE, products)
         self._gram[slot, : len(products)] = self._gram[: len(products), slot] = products
+
+
+@dataclass(frozen=True)
+class Slack:
+    """What makes a solve inexact: the error that it may leave, and its first guesses."""
+
+    error: float
+    rtol: float
+    recycler: Recycler
