@@ -1,6 +1,10 @@
 """Error bars against dense posteriors, and against truths drawn from the prior."""
 
+from types import SimpleNamespace
+
 import pdeland as pl
+from pdeland.spaces.arrays import ArraySpace
+from pdeland.uncertainty.sketch import Sketch
 
 import numpy as np
 import pytest
@@ -81,3 +85,18 @@ def test_a_run_of_landweber_has_error_bars_until_its_model_changes():
     q.k.value = 2.0
     with pytest.raises(pl.InputError, match="model has changed"):
         second.uncertainty()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_sketch_stays_orthonormal_when_its_blocks_nearly_repeat_it(seed):
+    generator, space = np.random.default_rng(seed), ArraySpace(60)
+    sketch = Sketch(SimpleNamespace(space=space), space, lambda rows: rows)
+    directions = np.linalg.qr(generator.normal(size=(60, 60)))[0]
+    sketch.basis, new = directions[:50], directions[50:54]
+    # Each row adds a direction that is only just above rounding, until there are no more.
+    shares = np.tril(generator.normal(size=(16, 4)))
+    shares[range(4), range(4)] = 3e-7
+    block = generator.normal(size=(16, 50)) @ sketch.basis + shares @ new
+    basis = np.vstack([sketch.basis, sketch._orthonormal(block.copy())])
+    np.testing.assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-12)
+    np.testing.assert_allclose(block @ basis.T @ basis, block, atol=1e-6)

@@ -83,19 +83,22 @@ class Sketch:
         return noise if weights is None else noise / np.sqrt(np.where(weights > 0, weights, 1))
 
     def _orthonormal(self, block: Array) -> Array:
+        """Return orthonormal rows for what the block adds to the basis."""
+        block = np.where(self._at.space.counted, block, 0.0)
+        # A row that was mostly cancelled has lost its right angles to the basis, or lies in it.
+        return self._gram_schmidt(self._gram_schmidt(block, self._ROUNDING), 0.5)
+
+    def _gram_schmidt(self, block: Array, least_share: float) -> Array:
         space = self._at.space
-        block = np.where(space.counted, block, 0.0)
         sizes = np.sqrt(np.diag(products(space, block, block)))
         block -= products(space, block, self.basis) @ self.basis
         kept = block[:0]
         for row, size in zip(block[:, None], sizes, strict=True):
             for _ in range(2):
                 row -= products(space, row, kept) @ kept
-            if (norm := space.norm(row[0])) > self._ROUNDING * size:
+            if (norm := space.norm(row[0])) > least_share * size:
                 kept = np.concatenate([kept, row / norm])
-        # A row that was mostly cancelled has lost its right angles to the basis.
-        kept -= products(space, kept, self.basis) @ self.basis
-        return np.linalg.solve(np.linalg.cholesky(products(space, kept, kept)), kept)
+        return kept
 
     def move_to(self, at: Derivative, tolerance: float) -> bool:
         """Follow F′ to another x, unless it changed by less than this share. Tell if it moved."""
