@@ -6,6 +6,7 @@ from functools import partial
 
 from pdeland.methods.assessing import error_bars
 from pdeland.methods.examining import Examiner
+from pdeland.methods.flat_start import with_flat_start
 from pdeland.methods.iterate import VERIFYING_ACCURACY, Iterate
 from pdeland.methods.journal import Journal
 from pdeland.methods.result import Result, Status
@@ -53,4 +54,5 @@ def _result[X](last: Iterate[X], status: Status, step: Step, stops: Sequence[Sto
     )
     findings = {name: value for part in (step, *stops) for name, value in part.findings().items()}
     advise = all(stop.advises_on_outliers for stop in stops)
-    return with_outliers(replace(result, **findings), run.misfit, final.unscreened, advise=advise)
+    result = with_outliers(replace(result, **findings), run.misfit, final.unscreened, advise=advise)
+    return with_flat_start(result, run, x, final)

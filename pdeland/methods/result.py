@@ -71,6 +71,7 @@ class Result[X]:
     risks: dict[str, float] = field(default_factory=dict, repr=False)
     distrusted: tuple[int, ...] = ()
     _error_bars: Callable[[], ErrorBars[X]] | None = field(default=None, repr=False, compare=False)
+    _obstacle: str = field(default="", repr=False)  # Why the run stalled, if that is known.
 
     def uncertainty(self) -> ErrorBars[X]:
         """Return the error bars. Every rank must call this.
@@ -107,13 +108,14 @@ class Result[X]:
             f" The result is iterate {self.selected_iteration}, the first near the closest fit, "
             "and may have fitted noise."
         ) * (self.degrees_of_freedom is None)
+        obstacle = self._obstacle or (
+            "the model cannot fit the data that well. The noise level may be too small, the bounds "
+            "too tight, or the model or its units wrong." + choice
+        )
         ending = {
             Status.CONVERGED: f"{'Stopped' if self.heuristic else 'Converged'} {where}.",
             Status.STOPPED: f"Stopped {where}: another stop came before the target was reached.",
-            Status.STALLED: (
-                f"Stalled {where}: the model cannot fit the data that well. The noise level may be "
-                "too small, the bounds too tight, or the model or its units wrong." + choice
-            ),
+            Status.STALLED: f"Stalled {where}: {obstacle}",
             Status.MAX_ITERATIONS: (
                 f"Reached the iteration limit {where}. "
                 "Raise max_iterations, or check the noise level."

@@ -43,7 +43,7 @@ def _factors(space: Space[Any]) -> list[Space[Any]]:
     return [space]
 
 
-class _OfData[X, Y](ArrayOperator[X, Y]):
+class OfData[X, Y](ArrayOperator[X, Y]):
     """An operator with the unknown of another."""
 
     def __init__(self, operator: Operator[X, Any]) -> None:
@@ -58,7 +58,7 @@ class _OfData[X, Y](ArrayOperator[X, Y]):
         return getattr(self.inner, "physical", self.domain.element)(self.domain.array(x))
 
 
-class Combined[X](_OfData[X, Array]):
+class Combined[X](OfData[X, Array]):
     """x ↦ matrix @ F(x), with the Euclidean norm. Its data is the matrix times F's data.
 
     The inverse of a covariance's Cholesky factor whitens the noise. Rows that are orthogonal to
@@ -111,7 +111,7 @@ def _scaling_adjoint(space: Space[Any], slope: Array, w: Array) -> Array:
     return slope * w
 
 
-class Pointwise[X, Y](_OfData[X, Y]):
+class Pointwise[X, Y](OfData[X, Y]):
     """x ↦ function(F(x)), reading by reading. Its data is the function of F's data.
 
     With `np.log`, errors that are a fraction of each reading all get the same size. The norm is

@@ -1,7 +1,7 @@
 """Systems Fᵢ(x) = yᵢ: several experiments on one unknown."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from pdeland.errors import InputError
@@ -13,9 +13,13 @@ from pdeland.operators.base import (
     as_array_operator,
     sharing_ranks,
 )
+from pdeland.operators.combined import OfData
 from pdeland.operators.form import FormOperator
 from pdeland.operators.pde import PDEOperator, offer_dense_jacobians
+from pdeland.operators.reweighted import Reweighted
 from pdeland.operators.sharing import Delegated, across_groups, joined, stacked
+from pdeland.operators.transforms import Transformed
+from pdeland.operators.unknowns import Unknown
 from pdeland.solvers.residual import Residual
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.collective import on_any_rank
@@ -61,6 +65,30 @@ def _share_matrices(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
         offer_dense_jacobians(list(groups.values()))
 
 
+def _listed_unknowns(operator: ArrayOperator[Any, Any]) -> Iterator[tuple[int, Unknown]]:
+    """Yield the unknowns of the forms, each with its place in this operator's argument."""
+    if isinstance(operator, FormOperator):
+        yield from enumerate(operator._unknowns)
+    elif isinstance(operator, Transformed | OfData | Reweighted | Delegated):
+        yield from _listed_unknowns(operator.inner)
+    elif isinstance(operator, System):
+        for equation in operator.equations:
+            yield from _listed_unknowns(equation)
+
+
+def _require_one_order(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
+    first_seen: dict[Hashable, tuple[int, int]] = {}
+    for number, equation in enumerate(equations):
+        for place, unknown in _listed_unknowns(equation):
+            other, its_place = first_seen.setdefault(unknown.key, (number, place))
+            if place != its_place:
+                raise InputError(
+                    f"The unknown at place {its_place} of operator {other} is at place {place} of "
+                    f"operator {number}. A System gives every operator the same list of values, "
+                    "so list the unknowns in the same order in all."
+                )
+
+
 def _same_inner_product(a: Space[Any], b: Space[Any]) -> bool:
     if isinstance(a, ProductSpace) and isinstance(b, ProductSpace):
         return len(a.parts) == len(b.parts) and all(map(_same_inner_product, a.parts, b.parts))
@@ -88,7 +116,7 @@ class System[X](ArrayOperator[X, list[Any]]):
     sensors, reciprocity gives their dense Jacobian, and `invert` takes Newton steps.
 
     Args:
-        operators: The Fᵢ, all with the same domain.
+        operators: The Fᵢ, all with the same domain. Each lists its unknowns in the same order.
         x0: An element of that domain. Only operators with spaces of your own need it.
         comm: Ranks that share out the experiments. Each of them, or each group of equally many,
             has made all the operators on its own copy of the mesh, and solves some of them.
@@ -106,6 +134,7 @@ class System[X](ArrayOperator[X, list[Any]]):
         self._equations = [as_array_operator(operator, x0) for operator in operators]
         if not self._equations:
             raise InputError("A System needs at least one operator.")
+        _require_one_order(self._equations)
         self.domain = self._equations[0].domain
         if not all(_same_inner_product(self.domain, e.domain) for e in self._equations):
             raise InputError("The operators of a System must have their unknown in the same space.")

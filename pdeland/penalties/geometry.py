@@ -45,8 +45,14 @@ class Geometry:
         self.layout, self._comm, self._is_cellwise = None, space.comm, False
         if isinstance(space, FieldSpace):
             element = space.function_space.ufl_element()
-            if element.degree and (element.discontinuous or element.family_name != "P"):
-                raise InputError(f"{name} needs an unknown in P1, Q1 or DG0.")
+            if element.is_quadrature or (
+                element.degree and (element.discontinuous or element.family_name != "P")
+            ):
+                raise InputError(
+                    f"{name} needs an unknown in P1, Q1 or DG0, but it is in {element}. Seek it in "
+                    "one of those. For an initial state, pass such a Function with "
+                    "unknown_initial=True."
+                )
             self.layout, volumes = space.layout, FieldSpace(space.function_space).weights
             self._is_cellwise = element.degree == 0
             self.dimension = space.function_space.mesh.topology.dim

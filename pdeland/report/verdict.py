@@ -119,7 +119,7 @@ def _about_scatter(outcome: Outcome) -> Iterator[str]:
 def concerns(outcome: Outcome, correlation: float | None) -> list[str]:
     """Return the reasons to doubt the result of a finished run."""
     residual, result = outcome.scaled_residual, outcome.result
-    if result.status not in FINAL_STATUSES:
+    if result.status not in FINAL_STATUSES or result._obstacle:
         return []
     found = list(_about_unknowns(outcome))
     if correlation is not None and correlation > _EXPECTED_CORRELATION + 3 / np.sqrt(len(residual)):
@@ -149,6 +149,8 @@ def _short(label: object) -> str:
 def verdict(outcome: Outcome, doubts: list[str]) -> tuple[str, str]:
     """Return "good", "doubtful" or "bad", and one sentence."""
     result = outcome.result
+    if result._obstacle:
+        return "bad", "The run could not leave its start. Do not rely on this result."
     if result.status == Status.STALLED:
         return "bad", "The model cannot explain the readings. Do not rely on this result."
     if result.status != Status.CONVERGED:

@@ -4,9 +4,11 @@ Readings hold a few hundred numbers' worth of a field, however fine its mesh. So
 sought on a coarser level and interpolated, and only the PDE is solved on the whole mesh.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 
+from pdeland._compat import is_real
 from pdeland.errors import InputError
 from pdeland.penalties.base import RowMap
 from pdeland.penalties.geometry import Geometry
@@ -14,8 +16,9 @@ from pdeland.penalties.sobolev import Sobolev
 from pdeland.solvers.definite import Factoriser
 from pdeland.solvers.levels import Entries, Level
 from pdeland.solvers.vectors import SparseMap, petsc_matrix
+from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array, Law, Space
-from pdeland.spaces.joint import ConstantSpace
+from pdeland.spaces.fields import FieldSpace
 
 import numpy as np
 import scipy.sparse as sp
@@ -58,11 +61,15 @@ class Grid:
     @staticmethod
     def of(space: Space) -> "Grid | None":
         """Return None for an unknown without neighbouring entries."""
-        if isinstance(space, ConstantSpace) or space.dimension == 1:
+        is_field = isinstance(space, FieldSpace) and not is_real(space.function_space)
+        if not (is_field or isinstance(space, ArraySpace)) or space.dimension == 1:
             return None
         try:
-            return Grid(space, Geometry.of(space, "A prior"))
-        except InputError:
+            return Grid(space, Geometry.of(space, "The smoothing of invert and of error bars"))
+        except InputError as error:
+            if is_field:
+                raise
+            warnings.warn(f"{error} Its entries are taken as unrelated.", stacklevel=2)
             return None
 
     def _is_large(self, level: Level) -> bool:
