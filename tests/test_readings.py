@@ -12,7 +12,7 @@ import numpy as np
 import openpyxl
 import pytest
 import scipy.io
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 TRUTH = np.array([[0.5, 0.25, -1.125], [1.5, 0.75, 1234.5], [2, 1, 3]])
@@ -217,16 +217,25 @@ NUMBERS = st.floats(-1e9, 1e9) | st.integers(-5000, 5000).map(lambda n: n / 8)
     line_end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
+@example(
+    rows=[(0, 0, 1), (0, 1, 2), (1, 0, -9999999)],
+    order=range(3),
+    marks=",.",
+    title="",
+    line_end="\n",
+    encoding="utf-8",
+)
 @settings(max_examples=150)
 def test_any_dialect_gives_the_numbers_written(read, rows, order, marks, title, line_end, encoding):
     table = [["X", "y", "höhe"], *([repr(n).replace(".", marks[1]) for n in row] for row in rows)]
     text = title + "\n".join(marks[0].join(row[index] for index in order) for row in table)
     content = text.replace("\n", line_end).encode(encoding)
+    # Any number may be drawn, also one that instruments write for a missing value.
     try:
-        readings = read(content)
+        readings = read(content, missing=[])
     except InputError as error:
         assert marks[1] == "," and "ambiguous" in str(error)
-        readings = read(content, decimal=",")
+        readings = read(content, decimal=",", missing=[])
     assert np.array_equal(np.column_stack([readings.points, readings.values]), rows)
 
 
