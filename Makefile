@@ -1,10 +1,16 @@
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+# A stack that is asked for by name is set up, unless it is the one that is there.
+ASKED := $(strip $(or $(PDELAND_STACK),$(if $(PDELAND_CONDA_SPECS),conda)) $(PDELAND_CONDA_SPECS))
+PRESENT := $(strip $(shell cat $(VENV)/.stack 2>/dev/null))
+ifneq ($(or $(ASKED),$(PRESENT)),$(PRESENT))
+.PHONY: $(READY)
+endif
 QUICK := architecture checkpoint checks error_bars expressions invert mesh_formats methods \
 	operators penalties problem_errors reading_roles readings resistivity_files solvers verdicts
 
-.PHONY: demo test quick lint docs bench setup clean
+.PHONY: demo test quick compat lint docs bench setup clean
 
 demo: $(READY)  ## Solve the example in examples/demo
 	$(BIN)/pdeland solve examples/demo/problem.toml --out results/demo --overwrite
@@ -14,6 +20,9 @@ test: $(READY)  ## Run the tests
 
 quick: $(READY)  ## Run the part of them that takes about a minute
 	$(BIN)/pytest -n 2 --dist worksteal -k "not ranks" $(QUICK:%=tests/test_%.py)
+
+compat:  ## Run the tests on the other stacks, and across two hosts. STACKS chooses some
+	sh scripts/compat.sh $(STACKS)
 
 docs: $(VENV)/.docs  ## Build the manual into build/site, and fail on a broken link
 	$(BIN)/python scripts/build_site.py
@@ -29,7 +38,7 @@ bench: $(READY)  ## Measure speed and memory beside the alternatives
 		-r benchmarks/requirements.txt
 	PYTHONPATH=$(VENV)/alternatives $(BIN)/python benchmarks/speed.py $(ARGS)
 
-setup: $(READY)  ## Make .venv, with DOLFINx, PETSc and MPI from the binary wheel
+setup: $(READY)  ## Make .venv, with the active DOLFINx, or else conda-forge's, or else the wheel
 
 $(READY): pyproject.toml scripts/setup.sh
 	sh scripts/setup.sh $(VENV)

@@ -1,13 +1,16 @@
 # conda env create -f environment.yml && conda activate pdeland
+# `make setup` and the Docker image take their packages from this list too.
 name: pdeland
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - petsc4py
-  - mpich
+  - mpi=*=mpich
+  - libblas=*=*openblas
   - cffi
   - h5py
   - lz4

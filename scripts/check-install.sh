@@ -1,9 +1,9 @@
 #!/bin/sh
 # Installs pdeland into clean environments outside the checkout, from a wheel and from a git URL,
-# and solves an example in each. $1 is a Python of version 3.12 or newer.
+# and solves an example in each. They get the binary wheel of DOLFINx.
 set -eu
-python=$1
 checkout=$(cd "$(dirname "$0")/.." && pwd)
+python=$(sh "$checkout/scripts/find-python.sh")
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
