@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,20 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+# Open MPI needs leave to run as root, and to start more ranks than there are cores. It starts a
+# second sooner if it need not look for networks.
+_OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "^ofi,uct,openib",
+}
+os.environ.update(_OPEN_MPI | os.environ)
+_LAUNCHERS_NOTICE = re.compile(r"^-{70,}\n.*?^-{70,}\n", re.MULTILINE | re.DOTALL)
 
 
 def command_line(*arguments, ranks=1):
@@ -28,6 +43,7 @@ def run_python(*arguments, ranks=1, status=0, cwd=None, env=None, timeout=600):
         timeout=timeout,
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr
+    done.stderr = _LAUNCHERS_NOTICE.sub("", done.stderr)
     return done
 
 

@@ -46,6 +46,7 @@ def paused(problem, moment, overrides=(), ranks=1):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
+        env=os.environ,  # Without what Open MPI has set in this process, behind Python's back.
     ) as process:
         try:
             while not (folder / "waiting").exists():

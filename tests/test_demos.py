@@ -30,6 +30,7 @@ def test_table_2_and_the_default_step():
         ):
             result, error = common.invert(F, truth, noise, step, seed=0)
             assert (result.iterations, error) == pytest.approx(published, rel=0.1)
+            assert result.iterations == 84 or (noise, step) != (1e-4, "adaptive")
     for noise, most in {1e-4: 16, 1e-5: 32, 1e-6: 80}.items():
         result, error = common.invert(F, truth, noise, "subspace", seed=0)
         assert result.iterations <= most

@@ -4,6 +4,8 @@ from pdeland.problem.ranks import copies_pay
 
 import numpy as np
 import pytest
+from apart import assert_same_results, write_with_files
+from command import solve, write_problem
 from launch import ROOT, last_json, run_python
 
 PROGRAM = ROOT / "tests/programs/core_runs.py"
@@ -51,6 +53,41 @@ def test_operators_do_not_use_up_the_communicators():
     assert figures["leaked"] == 0
     assert figures["kept"] < 30
     assert figures["error"] < 1e-12
+
+
+def test_ranks_may_have_no_cells_and_collect_their_garbage_at_different_times():
+    program = ROOT / "tests/programs/uneven_ranks.py"
+    alone, uneven = (last_json(run_python(program, ranks=n, timeout=300)) for n in (1, 3))
+    np.testing.assert_allclose(uneven, alone, rtol=1e-4, atol=1e-12)
+
+
+ELSEWHERE = """\
+import os, sys
+from pdeland.cli import main
+from mpi4py import MPI
+os.chdir(".." if MPI.COMM_WORLD.rank else ".")
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.mark.parametrize("split", ["mesh", "experiments"])
+def test_rank_0_alone_needs_to_see_the_input_files_and_the_results(tmp_path, split):
+    problem = write_with_files(tmp_path / "files")
+    (tmp_path / "run/.partial").mkdir(parents=True)  # The other rank has its own of that name.
+    command = "solve", ".", "--out", "run", "--set", f"solver.split={split}"
+    run_python("-c", ELSEWHERE, *command, ranks=2, cwd=problem.parent)
+    assert_same_results(problem.parent / "run", solve(problem))
+
+
+def test_the_command_ends_all_ranks_on_an_error_that_one_alone_has(tmp_path):
+    script = ELSEWHERE.replace(
+        'os.chdir(".." if MPI.COMM_WORLD.rank else ".")',
+        "import pdeland.cli.console; pdeland.cli.console._SECONDS_TO_AGREE = 1\n"
+        "if MPI.COMM_WORLD.rank: os.environ.update(CC='/absent/cc', XDG_CACHE_HOME='cache')",
+    )
+    command = "solve", write_problem(tmp_path), "--set", "solver.split=experiments"
+    done = run_python("-c", script, *command, ranks=2, cwd=tmp_path, status=2, timeout=120)
+    assert "/absent/cc was not found" in done.stderr
 
 
 def test_an_error_on_one_rank_ends_them_all():
