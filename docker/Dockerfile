@@ -1,30 +1,28 @@
 # docker build -f docker/Dockerfile -t pdeland .
-# The base may be any Debian or Ubuntu for x86-64 whose python3 is 3.12 or newer.
+# The base may be any Debian or Ubuntu. Python, DOLFINx and the C compiler are conda-forge's.
 ARG BASE_IMAGE=debian:13-slim
 
-FROM ${BASE_IMAGE} AS runtime
-# DOLFINx compiles each form when it is first used, so the compiler and Python's headers stay.
-RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        python3 python3-dev gcc libc6-dev \
-    && apt-get clean \
-    && rm -rf /var/lib/apt/lists/*
-
-FROM runtime AS build
+FROM ${BASE_IMAGE} AS build
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
         python3-venv ca-certificates
-COPY pyproject.toml README.md LICENSE /src/
+# micromamba is not in every base's archive, so the conda project's own library fetches it.
+COPY docker/get_micromamba.py /tmp/
+RUN python3 -m venv /tmp/bootstrap \
+    && /tmp/bootstrap/bin/pip install --no-cache-dir py-rattler \
+    && /tmp/bootstrap/bin/python /tmp/get_micromamba.py /tmp/micromamba
+COPY environment.yml pyproject.toml README.md LICENSE /src/
 COPY pdeland /src/pdeland
-RUN python3 -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir "/src[binary,test]"
+RUN /tmp/micromamba/bin/micromamba create --yes --quiet --prefix /opt/conda \
+        --file /src/environment.yml \
+    && /opt/conda/bin/pip install --no-cache-dir "/src[test]"
 
-FROM runtime
-COPY --from=build /opt/venv /opt/venv
-RUN useradd --create-home --uid 1000 scientist
+FROM ${BASE_IMAGE}
+COPY --from=build /opt/conda /opt/conda
+RUN useradd --create-home --non-unique --uid 1000 scientist
 COPY --chown=scientist:scientist . /home/scientist/pdeland
 # Caches go where any user can write, so that `docker run --user` works too.
-ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
+ENV PATH=/opt/conda/bin:$PATH XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
 USER scientist
 WORKDIR /home/scientist/pdeland
 CMD ["pdeland", "--help"]
