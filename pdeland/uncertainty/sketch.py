@@ -86,7 +86,9 @@ class Sketch:
         """Return orthonormal rows for what the block adds to the basis."""
         block = np.where(self._at.space.counted, block, 0.0)
         # A row that was mostly cancelled has lost its right angles to the basis, or lies in it.
-        return self._gram_schmidt(self._gram_schmidt(block, self._ROUNDING), 0.5)
+        for least_share in (self._ROUNDING, self._ROUNDING, 0.5):
+            block = self._gram_schmidt(block, least_share)
+        return block
 
     def _gram_schmidt(self, block: Array, least_share: float) -> Array:
         space = self._at.space
