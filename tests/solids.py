@@ -41,10 +41,10 @@ def block(dimension):
     mu, strain = fem.Constant(domain.mesh, MU), fem.Constant(domain.mesh, 0.0)
     G = ufl.Identity(dimension) + grad(u)
     stress = mu * G + (LAMBDA * ufl.ln(ufl.det(G)) - mu) * ufl.inv(G).T
-    sides = ["left", "bottom"] if dimension == 2 else ["left", "front", "bottom"]
+    sides = ["left", "bottom", "front"][:dimension]
     bcs = [_held(domain, space.sub(i), side, 0.0) for i, side in enumerate(sides)]
-    bcs.append(_held(domain, space.sub(dimension - 1), "top", strain))
-    force = pl.FunctionalObservation([stress[dimension - 1, dimension - 1] * dx(degree=2)])
+    bcs.append(_held(domain, space.sub(1), "top", strain))
+    force = pl.FunctionalObservation([stress[1, 1] * dx(degree=2)])
     residual = inner(stress, grad(v)) * dx(degree=3)
     readings = _in_steps(residual, [u], mu, strain, bcs=bcs, observation=force)
     return lambda strains: readings(strains).ravel()

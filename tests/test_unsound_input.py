@@ -50,7 +50,7 @@ def test_an_unknown_that_cannot_be_smoothed_is_refused_where_it_would_be(element
 def test_scattered_nodes_are_not_smoothed_without_a_word():
     generator = np.random.default_rng(0)
     matrix, nodes = generator.normal(size=(40, 12)), generator.random((12, 2))
-    F = pl.IntegralOperator(lambda s, t: matrix, nodes, generator.random((40, 2)), np.ones(12))
+    F = pl.IntegralOperator(lambda s, t: matrix, nodes, np.arange(40), weights=np.ones(12))
     with pytest.warns(UserWarning, match="neighbours.*unrelated"):
         pl.invert(F, F(np.ones(12)) + 1e-3 * generator.normal(size=40), noise_std=1e-3)
 
