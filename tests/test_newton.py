@@ -67,11 +67,11 @@ def test_a_conductivity_that_spans_four_decades_has_kirchhoffs_solution():
     ("reaction", "start", "highest"),
     [
         (lambda u: 1e3 * ufl.atan(u), 10.0, 1e-8),
-        (lambda u: 20 * u / (u + 0.01) - 10, 1.0, 0.01),
+        (lambda u: 20 * u / (u + 0.01) - 10, 0.0, 0.01),
     ],
 )
 def test_a_reaction_that_saturates_is_not_taken_for_linear(reaction, start, highest):
-    """Full steps go far astray, or across the pole. The maximum principle bounds the solution."""
+    """Full steps go far astray, or fall far short. The maximum principle bounds the solution."""
     u = rod(reaction, (0.0, 0.0), start=start)[1]
     assert u.min() > -1e-8 and u.max() <= highest
 

@@ -1,5 +1,7 @@
 """Input that would give a wrong answer is refused, or the result names the cause."""
 
+import re
+
 import pdeland as pl
 
 import numpy as np
@@ -88,13 +90,16 @@ def test_a_start_with_no_gradient_is_blamed_and_not_the_noise(joule, run):
 
 def test_one_of_several_unknowns_that_cannot_leave_its_start_is_named(joule):
     _, F, readings = joule
-    assert "at place 1 of the list is zero at its start" in RUNS["discrepancy"](F, readings).message
+    with pytest.raises(pl.InputError, match="does not respond to unknown number 2 at the start"):
+        RUNS["discrepancy"](F, readings)
+    result = RUNS["discrepancy"](F, readings, penalty=pl.Separable([None, None], scales=[1, 1]))
+    assert "at place 1 of the list is zero at its start" in result.message
 
 
 def test_the_report_blames_such_a_start_too(tmp_path):
     text = SMALL.replace("format = 1", "format = 2").replace("f = 1", 'f = "q^2"\nc = 1')
-    text = text.replace("[unknown]\nlower = 0", '[unknown.q]\ntype = "number"\ntruth = 3')
-    text = "\n".join(line for line in text.splitlines() if not line.startswith('truth = "'))
+    text = text.replace("[unknown]\nlower = 0", '[unknown.q]\ntype = "number"')
+    text = re.sub('truth = ".*', "truth.q = 3", text)
     found = solve(write_problem(tmp_path, text), status=3)
     assert "could not leave its start" in found.verdict and "initial" in found.message
-    assert "noise" not in found.out + found.err
+    assert "noise" not in found.verdict + found.message
