@@ -12,5 +12,5 @@
 # Activate the environment that has pdeland here, such as: source .venv/bin/activate
 export OMP_NUM_THREADS=1
 
-# The binary wheel's MPICH starts through PMI-2. With the cluster's own MPI, drop that option.
+# The MPICH of conda-forge and of the wheel starts through PMI-2. With another MPI, drop that option.
 srun --mpi=pmi2 pdeland solve "$1" --out "$2" --resume
