@@ -51,7 +51,9 @@ pathlib.Path(site.getsitepackages()[0], "stack.pth").write_text("; ".join(["impo
 }
 
 install() {
-    "$venv/bin/python" -m pip install --quiet --editable ".[$1]" && can_solve "$venv/bin/python"
+    "$venv/bin/python" -m pip install --quiet --editable ".[$1]" || return 1
+    # Tests start hundreds of processes, which may be forbidden to keep their bytecode.
+    "$venv/bin/python" -m compileall -q pdeland && can_solve "$venv/bin/python"
 }
 
 from_active() {
