@@ -212,7 +212,8 @@ def test_stale_ghosts_and_other_numberings_change_nothing():
 def test_ghosts_numbers_and_histories_on_two_ranks():
     files = [ROOT / "tests" / name for name in ("test_against_dolfinx.py", "test_unknowns.py")]
     chosen = "stale or together or histories_of"
-    done = run_python("-m", "pytest", "-qx", "-pno:cacheprovider", *files, "-k", chosen, ranks=2)
+    command = "-m", "pytest", "-qx", "-pno:cacheprovider", *files, "-k", chosen
+    done = run_python(*command, ranks=2, env={"PYTEST_ADDOPTS": ""})
     assert "3 passed" in done.stdout
 
 
