@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy.integrate import quad
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 from ufl import dx, grad, inner
 
 MU, LAMBDA, YOUNG = 3.0, 50.0, 1e6
 
 
-def _held(domain, space, side, value):
+def held(domain, space, side, value):
     dofs = fem.locate_dofs_topological(space, domain.mesh.topology.dim - 1, domain.facets(side))
     return fem.dirichletbc(value, dofs, space)
 
@@ -42,8 +42,8 @@ def block(dimension):
     G = ufl.Identity(dimension) + grad(u)
     stress = mu * G + (LAMBDA * ufl.ln(ufl.det(G)) - mu) * ufl.inv(G).T
     sides = ["left", "bottom", "front"][:dimension]
-    bcs = [_held(domain, space.sub(i), side, 0.0) for i, side in enumerate(sides)]
-    bcs.append(_held(domain, space.sub(1), "top", strain))
+    bcs = [held(domain, space.sub(i), side, 0.0) for i, side in enumerate(sides)]
+    bcs.append(held(domain, space.sub(1), "top", strain))
     force = pl.FunctionalObservation([stress[1, 1] * dx(degree=2)])
     residual = inner(stress, grad(v)) * dx(degree=3)
     readings = _in_steps(residual, [u], mu, strain, bcs=bcs, observation=force)
@@ -55,6 +55,38 @@ def squeezing_force(strain, dimension):
     b = 1 + strain
     a = brentq(lambda a: MU * (a * a - 1) + LAMBDA * np.log(a ** (dimension - 1) * b), 0.01, 10)
     return MU * (b - a * a / b)
+
+
+def pulled_block(dimension, stiffening, bulk):
+    """A nearly incompressible cube of Yeoh's material: from dead tractions to its two stretches."""
+    domain = pl.box_mesh([[0] * dimension, [1] * dimension], 1)
+    space = fem.functionspace(domain.mesh, ("P", 1, (dimension,)))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    c, k, load = (fem.Constant(domain.mesh, value) for value in (stiffening, bulk, 0.0))
+    G = ufl.variable(ufl.Identity(dimension) + grad(u))
+    stress = ufl.diff(_yeoh(dimension, inner(G, G), ufl.det(G), c, k), G)
+    residual = inner(stress, grad(v)) * dx(degree=1) - load * v[1] * domain.ds("top")
+    sides = ["left", "bottom", "front"][:dimension]
+    bcs = [held(domain, space.sub(i), side, 0.0) for i, side in enumerate(sides)]
+    corner = pl.PointObservation(space, [[1] * dimension])
+    readings = _in_steps(residual, [u], c, load, bcs=bcs, observation=corner)
+    return lambda loads: 1 + readings(loads)[-1, 0, :2]
+
+
+def _yeoh(dimension, square, volume, stiffening, bulk):
+    shear = square / volume ** (2 / dimension) - dimension
+    return shear / 2 + stiffening * shear**2 / 4 + bulk * (volume - 1) ** 2 / 2
+
+
+def least_energy_stretches(dimension, stiffening, bulk, load):
+    """The stretch is uniform, across the load and along it. Its logarithms keep it positive."""
+
+    def energy(logarithms):
+        a, b = np.exp(logarithms)
+        square, volume = (dimension - 1) * a * a + b * b, a ** (dimension - 1) * b
+        return _yeoh(dimension, square, volume, stiffening, bulk) - load * b
+
+    return np.exp(minimize(energy, [0, 0], method="Nelder-Mead", tol=1e-9).x)
 
 
 def beam(dimension, slenderness, constraint=None):
@@ -83,7 +115,7 @@ def beam(dimension, slenderness, constraint=None):
         others.append(scale * (ufl.det(G) - 1) * q * dx(degree=4))
     residual = inner(stress, grad(v)) * dx(degree=4) - load * traction * v[1] * domain.ds("right")
     tip = pl.PointObservation(space, [[1] + [thickness / 2] * across])
-    bcs = [_held(domain, space, "left", np.zeros(dimension))]
+    bcs = [held(domain, space, "left", np.zeros(dimension))]
     readings = _in_steps([residual, *others], state, young, load, bcs=bcs, observation=tip)
     return lambda loads: readings(loads)[:, 0, 1]
 

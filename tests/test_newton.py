@@ -68,12 +68,27 @@ def test_a_conductivity_that_spans_four_decades_has_kirchhoffs_solution():
     [
         (lambda u: 1e3 * ufl.atan(u), 10.0, 1e-8),
         (lambda u: 20 * u / (u + 0.01) - 10, 0.0, 0.01),
+        (lambda u: 20 * u / (u + 0.01) - 10, 1.0, 0.01),
+        (lambda u: 200 * u * (u + 0.1) ** -1, 1.0, 1e-8),
     ],
 )
 def test_a_reaction_that_saturates_is_not_taken_for_linear(reaction, start, highest):
-    """Full steps go far astray, or fall far short. The maximum principle bounds the solution."""
+    """Full steps go far astray, or across the pole. The maximum principle bounds the solution."""
     u = rod(reaction, (0.0, 0.0), start=start)[1]
     assert u.min() > -1e-8 and u.max() <= highest
+
+
+@pytest.mark.parametrize("level", [2.0, 1.05])
+def test_a_solution_that_lies_across_a_pole_from_the_start_comes_with_a_warning(level):
+    with pytest.warns(UserWarning, match="may be a false one"):
+        u = rod(lambda u: 0.01 * (u - level) / (u - 1), (level, level))[1]
+    np.testing.assert_allclose(u, level)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_denominators_zero_that_is_no_pole_is_crossed_in_silence():
+    u = rod(lambda u: 2 / (np.e**2 - 1) - u / (ufl.exp(u) - 1), (2.0, 2.0), start=-1.0)[1]
+    np.testing.assert_allclose(u, 2)
 
 
 def test_a_guess_at_which_the_form_is_undefined_on_the_boundary_alone():

@@ -1,10 +1,21 @@
 """Large deformations against closed forms, whatever the load steps and the slenderness."""
 
+import pdeland as pl
 from pdeland.solvers.newton_iterate import NewtonIterate
 
 import numpy as np
 import pytest
-from solids import beam, block, elastica, squeezing_force
+import ufl
+from dolfinx import fem
+from solids import (
+    beam,
+    block,
+    elastica,
+    held,
+    least_energy_stretches,
+    pulled_block,
+    squeezing_force,
+)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -19,6 +30,30 @@ def test_a_rubber_block_has_the_same_force_for_any_count_of_load_steps(dimension
 @pytest.mark.parametrize("strain", [-0.7, 4.0])
 def test_one_load_step_may_be_too_large_for_the_linear_step(strain):
     assert block(2)([0, strain]) == pytest.approx([squeezing_force(strain, 2)], rel=1e-8)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("dimension", "stiffening", "bulk", "load"),
+    [(2, 1.0, 50.0, 50), (2, 0.1, 1000.0, 20), (2, 0.0, 50.0, 10), (3, 0.1, 1000.0, 20)],
+)
+def test_a_pulled_block_does_not_leap_through_itself(dimension, stiffening, bulk, load):
+    stretches = pulled_block(dimension, stiffening, bulk)
+    expected = least_energy_stretches(dimension, stiffening, bulk, load)
+    for steps in (1, 2, 3, 5):
+        np.testing.assert_allclose(stretches(np.linspace(0, load, steps + 1)), expected, rtol=1e-5)
+
+
+def test_a_bar_that_is_pressed_beyond_its_strength_is_not_returned_inside_out():
+    """St Venant–Kirchhoff's stress has its least value at −0.19, and below it an inverted root."""
+    domain = pl.box_mesh([[0, 0], [1, 1]], 1)
+    space = fem.functionspace(domain.mesh, ("P", 1, (2,)))
+    u, v, load = fem.Function(space), ufl.TestFunction(space), fem.Constant(domain.mesh, -2.0)
+    G = ufl.Identity(2) + ufl.grad(u)
+    form = ufl.inner(G * (G.T * G - ufl.Identity(2)) / 2, ufl.grad(v)) * ufl.dx
+    bcs = [held(domain, space.sub(i), side, 0.0) for i, side in enumerate(["left", "bottom"])]
+    with pytest.raises(pl.SolverError, match="inverted cells"):
+        pl.PDEOperator(form - load * v[1] * domain.ds("top"), u, load, bcs=bcs)(-2.0)
 
 
 @pytest.mark.parametrize(

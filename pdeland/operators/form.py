@@ -14,6 +14,7 @@ from pdeland.solvers.floating import NullSpace, checked_nullspace
 from pdeland.solvers.guess import Slack
 from pdeland.solvers.inputs import Values, installed, snapshot, storage
 from pdeland.solvers.newton import Solution, solve_state
+from pdeland.solvers.poles import Poles, deformation_gradients
 from pdeland.solvers.residual import Residual
 from pdeland.solvers.rows import residual_forms
 from pdeland.solvers.state import State
@@ -118,6 +119,7 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         others = [*(unknown.function for unknown in self._active), *previous]
         scope = Scope(functions, others, stand_ins, compiler)
         self._forms = [scope.prepared(form) for form in residual_forms(residual)]
+        self._deformations = deformation_gradients(residual_forms(residual), scope.prepared)
         self.observation = observation or FieldObservation(functions[0].function_space)
         self.observation.geometry.require_unmoved("observation")
         self._reader = self.observation.reader(scope)
@@ -146,6 +148,7 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         self.residual = residual = Residual(
             self._forms, self._state, unknowns, earlier, clocks, compiler, petsc_options
         )
+        self._poles = Poles(residual, self._deformations)
         self._in_residual = {f: i for i, f in enumerate(residual.sources) if residual.depends_on(f)}
         self.is_linear = residual.is_affine_in_sources and self._reader.is_affine
 
@@ -187,7 +190,7 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
     def _solve_from(self, inputs: Values, guess: Array, slack: Slack | None = None) -> Solution:
         given = {h: inputs[f].reshape(storage(h).shape) for h, f in self._holders.items()}
         with installed(given, given):
-            return solve_state(self.residual, inputs, guess, slack)
+            return solve_state(self.residual, self._poles, inputs, guess, slack)
 
     def _read(self, values: Values) -> Array:
         data = self._reader.value(values)

@@ -3,10 +3,12 @@
 A backtracking line search suits diffusion. On a slender solid it crawls, since a straight step
 stretches the body and so raises the residual, although the next step takes that back. There the
 watchdog technique lets full steps run, and judges them by where they end. A load that is too
-large for both is applied in steps.
+large for both is applied in steps. If all this crosses a pole of the form, it is done again with
+steps that cannot.
 """
 
 import math
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,6 +16,7 @@ from pdeland.errors import SolverError
 from pdeland.solvers.guess import Slack
 from pdeland.solvers.inputs import Values
 from pdeland.solvers.newton_iterate import FORCING, TINY, Equation, NewtonIterate
+from pdeland.solvers.poles import Poles
 from pdeland.solvers.residual import Residual
 from pdeland.spaces.base import Array
 
@@ -29,6 +32,11 @@ _LEAST_LOAD_STEP = 1 / 32
 _ADVICE = (
     "The PDE may have no solution for this value of the unknown: bound the unknown, "
     "or give the state a better starting value."
+)
+_CROSSED = (
+    "The PDE's solution may be a false one: between the state's starting value and it, a "
+    "denominator changes its sign, or cells turn by more than a right angle. Start the state "
+    "nearer to the solution, or take smaller steps of time or load."
 )
 
 
@@ -47,7 +55,7 @@ class Solution:
 
 
 def solve_state(
-    residual: Residual, values: Values, guess: Array, slack: Slack | None = None
+    residual: Residual, poles: Poles, values: Values, guess: Array, slack: Slack | None = None
 ) -> Solution:
     """Solve with the present Dirichlet values, from a first guess. `values` lacks the state."""
     state, start = residual.state, guess.copy()
@@ -62,16 +70,47 @@ def solve_state(
         u = solver.gauged(u)
         solver.require_balanced(start, defect, u)
         return Solution(u, u)
-    equation = Equation(residual, values, boundary, slack)
+    return _avoiding(poles, Equation(residual, values, boundary, slack), guess, start)
+
+
+def _avoiding(poles: Poles, equation: Equation, guess: Array, start: Array) -> Solution:
+    """Solve freely, and again behind a barrier if that fails or may have crossed a pole."""
+    values = equation.values
+
+    def behind_barrier() -> Solution | None:
+        # If the Dirichlet values lie beyond a pole, any root on this side is a false one.
+        if poles and not poles.lie_between_at_a_vertex(values, guess, start):
+            with suppress(SolverError):
+                return _solve_nonlinear(replace(equation, barrier=poles), guess, start)
+        return None
+
+    try:
+        free = _solve_nonlinear(equation, guess, start)
+    except SolverError:
+        if solution := behind_barrier():
+            return solution
+        raise
+    if not poles.lie_between(values, guess, free.state):
+        return free
+    if solution := behind_barrier():
+        return solution
+    if poles.has_inverted_cells(values, free.state):
+        raise SolverError(f"Newton's method found only a state with inverted cells. {_ADVICE}")
+    warnings.warn(_CROSSED, stacklevel=2)
+    return free
+
+
+def _solve_nonlinear(equation: Equation, guess: Array, start: Array) -> Solution:
+    """`start` is the guess with the new Dirichlet values."""
     # New Dirichlet values go through the linear step, which spreads their change over the mesh.
     first = NewtonIterate(equation, guess, is_first=True)
     try:
         return _newton(first)
     except SolverError:
         # Set by themselves they could invert a solid's cells, and so lead to a false root.
-        if state.vector_fields.any() and first.has_step():
+        if equation.residual.state.vector_fields.any() and first.has_step():
             return _in_load_steps(first)
-        if not first.is_off_boundary:
+        if not (first.is_off_boundary and first.can_reach(start)):
             raise
     return _newton(NewtonIterate(equation, start, is_first=True))
 
@@ -110,13 +149,13 @@ def _line_search(here: NewtonIterate) -> tuple[float, NewtonIterate]:
 
 def _watchdog(here: NewtonIterate) -> NewtonIterate | None:
     """Return the end of a run of full steps that cuts the residual, if there is one."""
-    trial = NewtonIterate(here.equation, here.moved())
+    last, trial = here, NewtonIterate(here.equation, here.moved())
     with suppress(SolverError):
         for _ in range(_WATCHDOG_STEPS):
-            if (trial.lengths > here.lengths).all():  # The steps diverge.
+            if not last.can_reach(trial.u) or (trial.lengths > here.lengths).all():  # They diverge.
                 break
-            solver, trial = trial.solver, NewtonIterate(here.equation, trial.moved())
-            if here.relative(trial.defect, solver) <= _TRUST:
+            last, trial = trial, NewtonIterate(here.equation, trial.moved())
+            if here.relative(trial.defect, last.solver) <= _TRUST and last.can_reach(trial.u):
                 return trial
     return None
 
@@ -143,7 +182,7 @@ def _newton(here: NewtonIterate, most_steps: int = _MOST_STEPS) -> Solution:
             else:
                 trigger *= 3
         here = trial
-    raise SolverError(f"Newton's method did not converge in {most_steps} steps. {_ADVICE}")
+    raise SolverError(f"Newton's method did not converge. {_ADVICE}")
 
 
 def _in_load_steps(first: NewtonIterate) -> Solution:

@@ -9,6 +9,7 @@ from pdeland.errors import SolverError
 from pdeland.solvers.guess import Slack
 from pdeland.solvers.inputs import Values
 from pdeland.solvers.linear import TIGHT, LinearSolver
+from pdeland.solvers.poles import Poles
 from pdeland.solvers.residual import Residual
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -24,13 +25,17 @@ _LEAST_STRAIN = 1e-12  # A change of ∇u that the rounding of I + ∇u may caus
 
 @dataclass(frozen=True)
 class Equation:
-    """R(u) = `remainder`, with the fixed entries at `boundary`. `values` lacks the state."""
+    """R(u) = `remainder`, with the fixed entries at `boundary`. `values` lacks the state.
+
+    No step may cross the poles of `barrier`.
+    """
 
     residual: Residual
     values: Values
     boundary: Array
     slack: Slack | None
     remainder: Array | float = 0.0
+    barrier: Poles | None = None
 
 
 class NewtonIterate:
@@ -132,8 +137,14 @@ class NewtonIterate:
         size, own = (math.hypot(*self._weights * each) for each in (defects, self.defects))
         return size / (own + float(TINY))
 
+    def can_reach(self, u: Array) -> bool:
+        barrier = self.equation.barrier
+        return not (barrier and barrier.lie_between(self.equation.values, self.u, u))
+
     def left_by(self, trial: "NewtonIterate", fraction: float) -> float:
         """Return the share of the residual that is left after this fraction of the step."""
+        if not self.can_reach(trial.u):
+            return math.inf
         return self.relative(trial.defect + (1 - fraction) * self._lifting)
 
     def is_lost_in_rounding(self) -> bool:
