@@ -4,6 +4,7 @@ import fcntl
 import logging
 import os
 import re
+import shlex
 import shutil
 import threading
 import time
@@ -81,7 +82,7 @@ def _exclusive(cache: Path, form: ufl.Form) -> Iterator[None]:
 
 
 def _compiler_fault(error: Exception) -> str:
-    compiler = compiler_command().split()[0]
+    compiler = shlex.split(compiler_command())[0]
     fault = f"failed ({error})" if shutil.which(compiler) else "was not found"
     remedy = (
         "The environment variable CC names it: correct that, or unset it."

@@ -4,6 +4,7 @@ import functools
 import importlib
 import os
 import re
+import shlex
 import shutil
 import sys
 import sysconfig
@@ -61,7 +62,7 @@ def _use_conda_compiler() -> None:
     patterns = Path(name).name, "*-conda-*-cc", "*-apple-darwin*-clang"
     own = next((path for p in patterns for path in sorted((prefix / "bin").glob(p))), None)
     if own and shutil.which(name) != str(own):
-        os.environ["CC"] = f"{own} {flags}".strip()
+        os.environ["CC"] = f"{shlex.quote(str(own))} {flags}".strip()
 
 
 def end_all_ranks(status: int) -> None:

@@ -6,6 +6,7 @@ mkdir -p "${1:-.venv}"
 venv=$(cd "${1:-.venv}" && pwd -P)
 wanted=${PDELAND_STACK:-}
 specs=${PDELAND_CONDA_SPECS:-}
+replaced=
 
 fail() {
     printf '\n%s\n' "$@" >&2
@@ -20,6 +21,14 @@ can_solve() {
 start_afresh() {
     [ -z "$(ls -A "$venv")" ] || [ -e "$venv/.stack" ] || [ -e "$venv/pyvenv.cfg" ] ||
         fail "$venv holds other files than a virtual environment. Move them, or choose another VENV."
+    # An empty .stack marks an attempt that failed.
+    if [ -s "$venv/.stack" ] || { [ -e "$venv/pyvenv.cfg" ] && [ ! -e "$venv/.stack" ]; }; then
+        rm -rf "$venv.old"
+        mv "$venv" "$venv.old" || exit 1
+        trap 'rm -rf "$venv"; mv "$venv.old" "$venv"; echo "$venv is as it was." >&2' EXIT
+        trap 'exit 1' HUP INT TERM
+        replaced=yes
+    fi
     rm -rf "$venv"
     mkdir "$venv"
     : >"$venv/.stack"
@@ -76,16 +85,25 @@ conda_packages() {
 }
 
 from_conda() {
+    tried=
     for candidate in micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}"; do
-        tool=$(command -v "$candidate") && [ -n "$candidate" ] && break
-        tool=
+        { [ -n "$candidate" ] && tool=$(command -v "$candidate"); } || continue
+        case $tried in *":$tool:"*) continue ;; esac
+        tried="$tried:$tool:"
+        case $venv in *[[:space:]]*)
+            echo "conda's compiler cannot work in $venv. Use a folder whose path has no space." >&2
+            return 1
+            ;;
+        esac
+        echo "Installing conda-forge's DOLFINx, PETSc and MPI with $tool"
+        start_afresh
+        conda_packages | xargs "$tool" create --quiet --yes --prefix "$venv/conda" \
+            --override-channels --channel conda-forge || continue
+        borrow "$venv/conda/bin/python" && install test,lint && return
+        return 1
     done
-    [ -n "$tool" ] || return 2
-    echo "Installing conda-forge's DOLFINx, PETSc and MPI with $tool"
-    start_afresh
-    conda_packages | xargs "$tool" create --quiet --yes --prefix "$venv/conda" \
-        --override-channels --channel conda-forge || return 1
-    borrow "$venv/conda/bin/python" && install test,lint || return 1
+    [ -n "$tried" ] || return 2
+    return 1
 }
 
 from_wheel() {
@@ -99,6 +117,8 @@ from_wheel() {
 
 finish() {
     echo "$1 $specs" >"$venv/.stack"
+    trap - EXIT
+    [ -z "$replaced" ] || echo "The earlier environment is in $venv.old, which you may delete."
     echo "pdeland is installed in $venv, with $2."
     exit 0
 }
@@ -120,9 +140,11 @@ fi
 
 # An environment that works keeps its DOLFINx, and the packages that were added to it.
 { read -r had had_specs <"$venv/.stack"; } 2>/dev/null || had='' had_specs=''
+# One that has stopped working may only lack a module or a variable, so its owner decides.
 if { [ -z "$wanted" ] || [ "$wanted $specs" = "$had $had_specs" ]; } &&
-    can_solve "$venv/bin/python" >/dev/null 2>&1; then
-    install test,lint || fail "pdeland could not be installed. Mend what is said above, or run make clean."
+    { [ -n "$had" ] || can_solve "$venv/bin/python" >/dev/null 2>&1; }; then
+    install test,lint ||
+        fail "$venv does not work. Mend what is said above, or delete it and run make again."
     specs=$had_specs
     finish "$had" "$(describe "$had" || echo "the DOLFINx that it had")"
 fi

@@ -37,7 +37,11 @@ def test_a_missing_or_broken_compiler_is_one_message_with_the_remedy(tmp_path, c
 def test_a_conda_environment_compiles_without_being_activated(tmp_path):
     env = {"PATH": str(tmp_path), "CC": "", "XDG_CACHE_HOME": str(tmp_path)}
     assert "works" in run_python(ROOT / "scripts/check_stack.py", env=env).stdout
-    assert list(tmp_path.glob("fenics/*.so"))
+
+
+def test_the_check_of_a_stack_needs_a_compiler_whatever_is_in_the_cache():
+    run_python(script := ROOT / "scripts/check_stack.py")
+    assert "C compiler" in run_python(script, env={"CC": "/absent/cc"}, status=1).stderr
 
 
 @pytest.fixture
@@ -46,15 +50,15 @@ def setup(tmp_path):
     tools, log = tmp_path / "bin", tmp_path / "log"
     tools.mkdir()
     log.touch()
-    for name in ("sh", "mkdir", "rm", "ls", "sed", "awk", "tr", "xargs", "dirname", "uname"):
+    for name in ("sh", "mkdir", "rm", "mv", "ls", "sed", "awk", "tr", "xargs", "dirname", "uname"):
         (tools / name).symlink_to(shutil.which(name))
 
-    def run(*stand_ins, **variables):
+    def run(*stand_ins, folder="venv", **variables):
         for name in stand_ins:
             (tools / name).write_text(f'#!/bin/sh\necho {name} "$@" >>"{log}"\nexit 1\n')
             (tools / name).chmod(0o755)
         done = subprocess.run(
-            ["sh", "scripts/setup.sh", tmp_path / "venv"],
+            ["sh", "scripts/setup.sh", tmp_path / folder],
             cwd=ROOT,
             env={"PATH": str(tools), "HOME": str(tmp_path)} | variables,
             capture_output=True,
@@ -92,6 +96,34 @@ def test_setup_replaces_the_packages_that_are_named_and_then_takes_no_other_rout
 def test_setup_leaves_conda_alone_when_told_to(setup, variables, words):
     said, call = setup("conda", **variables)
     assert words in said and call == []
+
+
+def test_setup_goes_on_from_a_broken_conda_tool_to_the_next(setup):
+    call = setup("micromamba", "conda")[1]
+    assert [word for word in call if word in ("micromamba", "conda")] == ["micromamba", "conda"]
+
+
+def test_setup_does_not_install_conda_under_a_path_with_a_space(setup):
+    said, call = setup("conda", folder="my venv")
+    assert "no space" in said and "wheel" in said and call == []
+
+
+@pytest.mark.parametrize(
+    ("marker", "variables", "words"),
+    [
+        (".stack", {}, "does not work"),
+        (".stack", {"PDELAND_STACK": "conda"}, "is as it was"),
+        ("pyvenv.cfg", {}, "is as it was"),
+    ],
+)
+def test_a_setup_that_fails_leaves_the_earlier_environment(
+    setup, tmp_path, marker, variables, words
+):
+    (venv := tmp_path / "venv").mkdir()
+    (venv / marker).write_text("wheel\n")
+    (venv / "added").touch()
+    assert words in setup("conda", **variables)[0]
+    assert sorted(os.listdir(venv)) == sorted([marker, "added"])
 
 
 def test_setup_deletes_no_folder_that_is_not_an_environment(setup, tmp_path):
