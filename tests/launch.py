@@ -20,7 +20,7 @@ _OPEN_MPI = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_pml": "ob1",
-    "OMPI_MCA_btl": "^ofi,uct,openib",
+    "OMPI_MCA_btl": "^ofi,uct,openib,tcp",
 }
 os.environ.update(_OPEN_MPI | os.environ)
 _LAUNCHERS_NOTICE = re.compile(r"^-{70,}\n.*?^-{70,}\n", re.MULTILINE | re.DOTALL)

@@ -20,6 +20,7 @@ from command import (
     write_problem,
 )
 from launch import ROOT, command_line, run_python
+from mpi4py import MPI
 
 METHODS = {
     "default": ["format=2"],
@@ -72,8 +73,9 @@ def resumed(problem, overrides=()):
     ],
 )
 def test_a_signal_saves_the_run_and_writes_results(problem, method, number, ranks):
-    with paused(problem, 4, METHODS[method], ranks) as (process, _):
-        process.send_signal(number)
+    with paused(problem, 4, METHODS[method], ranks) as (process, waiting):
+        # Open MPI's launcher kills its ranks a moment after it has passed a signal on.
+        os.kill(waiting if MPI.get_vendor()[0] == "Open MPI" else process.pid, number)
         time.sleep(0.5 * (ranks > 1))  # The launcher has to pass it on.
         (problem.parent / "go").touch()
         output = process.communicate(timeout=120)[0]
