@@ -96,6 +96,15 @@ def test_one_of_several_unknowns_that_cannot_leave_its_start_is_named(joule):
     assert "at place 1 of the list is zero at its start" in result.message
 
 
+def test_so_is_one_entry_of_a_constant():
+    space = fem.functionspace(unit_mesh(6), ("P", 1))
+    u, v, x = fem.Function(space), ufl.TestFunction(space), ufl.SpatialCoordinate(space.mesh)
+    pair = fem.Constant(space.mesh, np.array([0.0, 1.0]))
+    form = (inner(grad(u), grad(v)) + (u - pair[0] ** 2 * x[0] - pair[1]) * v) * dx
+    F = pl.PDEOperator(form, u, pair, observation=pl.PointObservation(space, sensors(50)))
+    assert "entry 0 of the unknown is zero at" in RUNS["discrepancy"](F, F([2.0, 1.0])).message
+
+
 def test_the_report_blames_such_a_start_too(tmp_path):
     text = SMALL.replace("format = 1", "format = 2").replace("f = 1", 'f = "q^2"\nc = 1')
     text = text.replace("[unknown]\nlower = 0", '[unknown.q]\ntype = "number"')

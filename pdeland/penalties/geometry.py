@@ -48,8 +48,10 @@ class Geometry:
             if element.is_quadrature or (
                 element.degree and (element.discontinuous or element.family_name != "P")
             ):
+                is_dg = element.discontinuous and element.family_name == "P"
+                own = f"{'DG' if is_dg else element.family_name}{element.degree}"
                 raise InputError(
-                    f"{name} needs an unknown in P1, Q1 or DG0, but it is in {element}. Seek it in "
+                    f"{name} needs an unknown in P1, Q1 or DG0, but it is in {own}. Seek it in "
                     "one of those. For an initial state, pass such a Function with "
                     "unknown_initial=True."
                 )
