@@ -60,6 +60,18 @@ def test_mirror_maps_are_optimal_and_lipschitz(name, element, seed, size):
     assert norm(R.mirror(R.subgradient(x)) - x) <= np.sqrt(slack)
 
 
+@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+def test_rounding_does_not_put_a_field_outside_its_bounds(scale):
+    space = pl.ArraySpace(2, [1, 1])
+    box, entropy = pl.Box(0, scale).bind(space), pl.Entropy(scale).bind(space)
+    rounded = scale * np.array([-1e-18, 1 + 4e-16])
+    assert box.value(rounded) / scale**2 == pytest.approx(0.5)
+    assert entropy.value(rounded) / scale**2 == pytest.approx(np.log(2))
+    assert box.value(scale * np.array([0, 1 + 1e-12])) == np.inf
+    assert box.value(scale * np.array([-1e-12, 1])) == np.inf
+    assert entropy.value(scale * np.array([-1e-12, 1])) == np.inf
+
+
 def test_entropy_cannot_overflow():
     space = pl.ArraySpace(4, [1, 2, 3, 4])
     x = pl.Entropy(mass=6).bind(space).mirror(np.array([-1e300, 1e300, 0, 1e10]))

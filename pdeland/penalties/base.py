@@ -1,6 +1,7 @@
 """The penalty protocol."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol, Self
@@ -60,6 +61,7 @@ class Penalty(ABC):
 
     # The step of finite differences, relative to ξ: far above rounding, and far below its kinks.
     _DIFFERENCE = 1e-6
+    _ROUNDING = 64 * math.ulp(1.0)
 
     def bind(self, space: Space) -> Self:
         """Return a copy for use in `space`. `landweber` does this itself."""
@@ -82,6 +84,11 @@ class Penalty(ABC):
     def image(self, xi: Array) -> Array:
         """Call a `mirror` that may write into its argument, or return the same buffer each time."""
         return np.array(self.space.array(self.mirror(xi.copy())), dtype=float)
+
+    def _differ(self, x: Array, other: Array) -> bool:
+        """Tell whether two arrays differ by more than the rounding of an interpolation."""
+        gap = self.space.largest(np.abs(x - other))
+        return math.isinf(gap) or gap > self._ROUNDING * self.space.largest(np.abs(x))
 
     def bregman(self, x: object, xi: object) -> float:
         """Return the Bregman distance R(x) − R(z) − ⟨ξ, x − z⟩ from z = mirror(ξ) to x."""

@@ -111,8 +111,7 @@ class Box(Penalty):
 
     def value(self, x: Array) -> float:
         x = self.space.array(x)
-        outside = on_any_rank(self.space.comm, (self.clip(x) != x).any())
-        return np.inf if outside else self.space.dot(x, x) / 2
+        return np.inf if self._differ(x, self.clip(x)) else self.space.dot(x, x) / 2
 
     def mirror(self, xi: Array) -> Array:
         return self.clip(self.space.array(xi))

@@ -32,10 +32,10 @@ class Entropy(Penalty):
 
     def value(self, x: Array) -> float:
         x = self.space.array(x)
-        negative = on_any_rank(self.space.comm, (x < 0).any())
-        if negative or abs(self.space.integral(x) - self.mass) > 1e-6 * self.mass:
+        density = np.maximum(x, 0)
+        if self._differ(x, density) or abs(self.space.integral(x) - self.mass) > 1e-6 * self.mass:
             return np.inf
-        return self.mass * self.space.integral(xlogy(x, x / self._uniform()))
+        return self.mass * self.space.integral(xlogy(density, density / self._uniform()))
 
     def mirror(self, xi: Array) -> Array:
         xi = self.space.array(xi)
