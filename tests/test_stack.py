@@ -26,6 +26,33 @@ def test_a_newer_dolfinx_gets_a_warning_and_an_older_a_refusal():
     assert re.fullmatch(r"error: pdeland needs DOLFINx 0\.10 or newer[^\n]*\n", older)
 
 
+UNEQUAL = """\
+import sys, time
+from pdeland.cli import main
+from pdeland.cli.console import is_speaker
+if is_speaker():
+    time.sleep(2)
+elif sys.argv[1]:
+    sys.modules[sys.argv[1]] = None
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+@pytest.mark.parametrize(
+    ("absent", "argument", "words"),
+    [("", "--fast", "error: [^O]"), ("dolfinx", "meshes/bracket.msh", "error: On .*DOLFINx")],
+)
+def test_an_error_is_heard_if_rank_0_is_late_or_does_not_share_it(absent, argument, words):
+    done = run_python("-c", UNEQUAL, absent, "mesh", argument, ranks=2, cwd=ROOT, status=2)
+    assert len(re.findall(words, done.stderr)) == 1
+
+
+def test_without_mpi_every_rank_says_what_to_install():
+    env = {"PMIX_RANK": "1"}
+    done = run_python("-c", UNEQUAL, "mpi4py", "mesh", "m.msh", env=env, status=2)
+    assert re.fullmatch(r"error: On [^\n]*make setup[^\n]*\n", done.stderr)
+
+
 @pytest.mark.parametrize(("compiler", "words"), [("/absent/cc", "not found"), ("false", "failed")])
 def test_a_missing_or_broken_compiler_is_one_message_with_the_remedy(tmp_path, compiler, words):
     env = {"CC": compiler, "XDG_CACHE_HOME": str(tmp_path / "cache")}

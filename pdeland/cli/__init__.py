@@ -17,6 +17,7 @@ from pdeland.cli.console import (
     is_speaker,
     speaking_from_one_rank,
     surviving_closed_output,
+    wait_for_speaker,
 )
 from pdeland.errors import PdelandError
 from pdeland.report.signals import on_interruption
@@ -66,20 +67,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with speaking_from_one_rank():
             options = _parser().parse_args(arguments)
     except SystemExit as stop:
+        if stop.code:
+            wait_for_speaker()
         return int(stop.code or 0)
     console = Console()
     try:
-        with on_interruption(_quit), console.showing_warnings():
+        with on_interruption(_quit), ending_all_ranks(), console.showing_warnings():
             _stack.require_dolfinx()
-        # Set anew, because PETSc has just put in its own handlers, which report a crash.
-        with (
-            on_interruption(_quit),
-            ending_all_ranks(),
-            surviving_closed_output(),
-            console.showing_warnings(),
-            console.showing_progress(),
-        ):
-            return options.run(options, console)
+            # Set anew, because PETSc has just put in its own handlers, which report a crash.
+            with on_interruption(_quit), surviving_closed_output(), console.showing_progress():
+                return options.run(options, console)
     except PdelandError as error:
         console.complain(f"error: {_in_terms_of_files(str(error))}")
         return BAD_INPUT

@@ -4,6 +4,7 @@ import argparse
 import io
 import logging
 import os
+import platform
 import signal
 import sys
 import time
@@ -18,6 +19,8 @@ from pdeland.errors import InputError, PdelandError
 
 if TYPE_CHECKING:
     from pdeland.problem.settings import Settings
+
+    from mpi4py import MPI
 
 DONE, BAD_INPUT, UNFINISHED = 0, 2, 3
 _SECONDS_TO_AGREE = 10.0
@@ -41,24 +44,44 @@ def speaking_from_one_rank() -> Iterator[None]:
         yield
 
 
+def _world() -> "MPI.Intracomm | None":
+    """Start MPI, if it is installed."""
+    with suppress(ImportError, RuntimeError):
+        from mpi4py import MPI
+
+        return MPI.COMM_WORLD
+    return None
+
+
+def _all_arrive(comm: "MPI.Comm") -> bool:
+    arrival, deadline = comm.Ibarrier(), time.monotonic() + _SECONDS_TO_AGREE
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def wait_for_speaker() -> None:
+    """Open MPI kills all ranks once one has failed, perhaps before rank 0 has said why."""
+    if any(name in os.environ for name in _RANK_VARIABLES) and (world := _world()):
+        _all_arrive(world)
+
+
 @contextmanager
 def ending_all_ranks() -> Iterator[None]:
     """Abort on an error that the other ranks do not get, as when one host lacks a compiler."""
-    from mpi4py import MPI
-
-    comm = MPI.COMM_WORLD.Dup()
+    comm = world.Dup() if (world := _world()) else None
     try:
         yield
     except PdelandError as error:
-        arrival, deadline = comm.Ibarrier(), time.monotonic() + _SECONDS_TO_AGREE
-        while not arrival.Test():
-            if time.monotonic() > deadline:
-                print(f"error: On {MPI.Get_processor_name()}: {error}", file=sys.stderr)
-                end_all_ranks(BAD_INPUT)
-            time.sleep(0.01)
+        if not (_all_arrive(comm) if comm else is_speaker()):
+            print(f"error: On {platform.node()}: {error}", file=sys.stderr)
+            end_all_ranks(BAD_INPUT)
         raise
     finally:
-        comm.Free()
+        if comm:
+            comm.Free()
 
 
 class _Outlet:
