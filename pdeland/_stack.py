@@ -74,6 +74,8 @@ def end_all_ranks(status: int) -> None:
         # The launcher drops what it has not yet passed on when the abort reaches it.
         time.sleep(1)
         mpi.COMM_WORLD.Abort(status)
+        # MPICH's abort may return, and the collective calls at exit would then meet the others'.
+        os._exit(status)
 
 
 def _end_all_ranks_on_error() -> None:

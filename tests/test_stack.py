@@ -47,6 +47,15 @@ def test_an_error_is_heard_if_rank_0_is_late_or_does_not_share_it(absent, argume
     assert len(re.findall(words, done.stderr)) == 1
 
 
+def test_a_rank_does_not_go_on_when_its_abort_returns():
+    script = (
+        "import sys; from unittest.mock import Mock; from pdeland._stack import end_all_ranks\n"
+        "sys.modules['mpi4py.MPI'] = Mock(Is_finalized=bool, COMM_WORLD=Mock(size=2))\n"
+        "end_all_ranks(2); print('went on')"
+    )
+    assert run_python("-c", script, status=2).stdout == ""
+
+
 def test_without_mpi_every_rank_says_what_to_install():
     env = {"PMIX_RANK": "1"}
     done = run_python("-c", UNEQUAL, "mpi4py", "mesh", "m.msh", env=env, status=2)
