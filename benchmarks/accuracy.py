@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import pdeland as pl
+from pdeland.problem.config.settings import read_settings
+from pdeland.problem.data.simulation import simulate
 from pdeland.problem.problem import Problem
-from pdeland.problem.settings import read_settings
-from pdeland.problem.simulation import simulate
 
 import numpy as np
 from bayesian import posterior_mean

@@ -9,7 +9,7 @@ from typing import Any
 
 import pdeland as pl
 from pdeland.operators.base import Accuracy
-from pdeland.solvers.costs import Costs
+from pdeland.solvers.linear.cost_model import Costs
 
 import numpy as np
 import ufl

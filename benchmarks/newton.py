@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 import pdeland as pl
-from pdeland.operators.sensor_fields import SensorFields
+from pdeland.operators.stationary.sensor_fields import SensorFields
 
 import numpy as np
 from dolfinx import fem

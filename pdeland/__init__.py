@@ -16,7 +16,7 @@ _display.as_html = lambda result: import_module("pdeland.report.notebook").as_ht
 _MODULE_OF = {
     name: module
     for module, name in re.findall(
-        r"from (\S+) import (\w+)", Path(__file__).with_suffix(".pyi").read_text()
+        r"from (\S+) import \W*(\w+)", Path(__file__).with_suffix(".pyi").read_text()
     )
 }
 __all__ = sorted(_MODULE_OF)

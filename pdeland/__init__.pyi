@@ -1,11 +1,12 @@
 # The public names. __init__.py reads this list, and loads each on first use.
+from pdeland.checkpoints.checkpoint import Checkpoint as Checkpoint
 from pdeland.errors import InputError as InputError
 from pdeland.errors import PdelandError as PdelandError
 from pdeland.errors import SolverError as SolverError
 from pdeland.meshes import box_mesh as box_mesh
 from pdeland.meshes import read_mesh as read_mesh
-from pdeland.meshes.tank import tank_mesh as tank_mesh
-from pdeland.methods.invert import invert as invert
+from pdeland.meshes.generators.tank import tank_mesh as tank_mesh
+from pdeland.methods.inversion.invert import invert as invert
 from pdeland.methods.landweber import landweber as landweber
 from pdeland.methods.result import Interrupted as Interrupted
 from pdeland.methods.result import Result as Result
@@ -30,25 +31,29 @@ from pdeland.models.resistivity import Resistivity as Resistivity
 from pdeland.models.tomography import Tomography as Tomography
 from pdeland.operators.base import Operator as Operator
 from pdeland.operators.calibration import calibrate as calibrate
-from pdeland.operators.change_of_variable import ChangeOfVariable as ChangeOfVariable
-from pdeland.operators.checks import check_derivative as check_derivative
-from pdeland.operators.checks import sensitivity as sensitivity
-from pdeland.operators.combined import Combined as Combined
-from pdeland.operators.combined import Pointwise as Pointwise
-from pdeland.operators.history import History as History
+from pdeland.operators.composite.change_of_variable import ChangeOfVariable as ChangeOfVariable
+from pdeland.operators.composite.combined import Combined as Combined
+from pdeland.operators.composite.combined import Pointwise as Pointwise
+from pdeland.operators.composite.system import System as System
+from pdeland.operators.composite.transforms import LogScale as LogScale
+from pdeland.operators.composite.transforms import Restricted as Restricted
+from pdeland.operators.composite.transforms import Weighted as Weighted
+from pdeland.operators.composite.transforms import difference_data as difference_data
+from pdeland.operators.diagnostics.checks import check_derivative as check_derivative
+from pdeland.operators.diagnostics.checks import sensitivity as sensitivity
 from pdeland.operators.matrix import IntegralOperator as IntegralOperator
 from pdeland.operators.matrix import MatrixOperator as MatrixOperator
-from pdeland.operators.observations import FieldObservation as FieldObservation
-from pdeland.operators.observations import FunctionalObservation as FunctionalObservation
-from pdeland.operators.observations import PointObservation as PointObservation
-from pdeland.operators.pde import PDEOperator as PDEOperator
+from pdeland.operators.observation.observations import FieldObservation as FieldObservation
+from pdeland.operators.observation.observations import (
+    FunctionalObservation as FunctionalObservation,
+)
+from pdeland.operators.observation.observations import PointObservation as PointObservation
 from pdeland.operators.point_load import point_load as point_load
-from pdeland.operators.system import System as System
-from pdeland.operators.time_dependent import TimeDependentOperator as TimeDependentOperator
-from pdeland.operators.transforms import LogScale as LogScale
-from pdeland.operators.transforms import Restricted as Restricted
-from pdeland.operators.transforms import Weighted as Weighted
-from pdeland.operators.transforms import difference_data as difference_data
+from pdeland.operators.stationary.pde import PDEOperator as PDEOperator
+from pdeland.operators.transient.history import History as History
+from pdeland.operators.transient.time_dependent import (
+    TimeDependentOperator as TimeDependentOperator,
+)
 from pdeland.penalties.base import Penalty as Penalty
 from pdeland.penalties.convex import Box as Box
 from pdeland.penalties.convex import ConvexSet as ConvexSet
@@ -62,10 +67,9 @@ from pdeland.readings import read_readings as read_readings
 from pdeland.readings.surveys import Survey as Survey
 from pdeland.readings.surveys import read_survey as read_survey
 from pdeland.readings.voltages import read_voltages as read_voltages
-from pdeland.report.checkpoint import Checkpoint as Checkpoint
-from pdeland.report.plotting import draw as draw
-from pdeland.report.plotting import draw_history as draw_history
-from pdeland.report.plotting import plot as plot
+from pdeland.report.plotting.plot import draw as draw
+from pdeland.report.plotting.plot import draw_history as draw_history
+from pdeland.report.plotting.plot import plot as plot
 from pdeland.spaces.arrays import ArraySpace as ArraySpace
 from pdeland.spaces.base import add_noise as add_noise
 from pdeland.spaces.noise import estimate_noise as estimate_noise

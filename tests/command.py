@@ -52,7 +52,7 @@ def without_notes(text):
 def pdeland(*arguments, status=0, report=False):
     """Run the command and check its status. To save time, the report is blank unless asked."""
     out, err = io.StringIO(), io.StringIO()
-    blank = mock.patch("pdeland.report.writing.report_html", return_value="")
+    blank = mock.patch("pdeland.report.results.writer.report_html", return_value="")
     with (
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),

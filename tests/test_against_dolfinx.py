@@ -3,7 +3,7 @@
 import os
 
 import pdeland as pl
-from pdeland.solvers import tensor
+from pdeland.solvers.assembly import parameter_tensor
 
 import basix
 import basix.ufl
@@ -119,9 +119,11 @@ def test_an_element_with_its_own_order_and_a_one_point_rule():
 
 
 def test_a_fault_of_the_fast_path_is_caught_on_first_use(monkeypatch):
-    slices = tensor.ParameterTensor._slices
+    slices = parameter_tensor.ParameterTensor._slices
     monkeypatch.setattr(
-        tensor.ParameterTensor, "_slices", lambda self: (1.001 * own for own in slices(self))
+        parameter_tensor.ParameterTensor,
+        "_slices",
+        lambda self: (1.001 * own for own in slices(self)),
     )
     p = model("reaction", unit_mesh(6))
     assert gap_to_plain(p) < 1e-10

@@ -15,6 +15,7 @@ ORDER = [
     "uncertainty",
     "methods",
     "files",
+    "checkpoints",
     "meshes",
     "readings",
     "models",

@@ -49,7 +49,7 @@ def test_format_1_still_loads(tmp_path):
 
 
 def test_sigterm_saves_a_pde_run_and_raises(tmp_path, monkeypatch):
-    monkeypatch.setattr("pdeland.report.checkpoint._KEYS_IN_PIECE", 50)
+    monkeypatch.setattr("pdeland.checkpoints.checkpoint._KEYS_IN_PIECE", 50)
     F, truth = coefficient_problem(unit_mesh(12))
     data, path = pl.add_noise(F.codomain, F(truth), 1e-4), tmp_path / "new/run.zip"
     options = {"noise_level": 1e-4, "penalty": pl.TotalVariation(lower=0)}

@@ -54,7 +54,7 @@ def test_a_closed_pipe_is_no_error():
 
 def test_a_run_outlives_its_log(tmp_path):
     problem = write_problem(tmp_path)
-    blank = mock.patch("pdeland.report.writing.report_html", return_value="")
+    blank = mock.patch("pdeland.report.results.writer.report_html", return_value="")
     with open("/dev/full", "w") as full, redirect_stderr(full), blank:
         assert main(["solve", str(problem), "--out", str(tmp_path / "out")]) == 0
 

@@ -4,12 +4,12 @@ import time
 from unittest import mock
 
 from pdeland.cli import main
-from pdeland.methods.invert import invert
+from pdeland.methods.inversion.invert import invert
 from pdeland.methods.landweber import landweber
+from pdeland.problem.config.settings import read_settings
 from pdeland.problem.problem import Problem
-from pdeland.problem.settings import read_settings
-from pdeland.report.patches import gather_patches
-from pdeland.report.pixels import Pixels
+from pdeland.report.plotting.patches import gather_patches
+from pdeland.report.plotting.raster import Pixels
 
 import numpy as np
 import pytest
@@ -94,7 +94,7 @@ def test_a_slow_first_solve_is_announced(problem, capsys):
     original, arguments = Problem.solve, ["--out", str(problem.parent / "out"), "--set", "format=1"]
     with (
         mock.patch("pdeland.meshes.progress.PATIENCE_SECONDS", 0.01),
-        mock.patch("pdeland.report.writing.report_html", return_value=""),
+        mock.patch("pdeland.report.results.writer.report_html", return_value=""),
         mock.patch.object(Problem, "solve", late),
     ):
         main(["solve", str(problem), *arguments])

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pdeland as pl
 from pdeland._stack import import_h5py
 from pdeland.files.csv_files import write_csv
-from pdeland.report.patches import gather_patches
+from pdeland.report.plotting.patches import gather_patches
 
 import numpy as np
 import pytest

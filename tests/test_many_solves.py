@@ -2,10 +2,10 @@
 
 import pdeland as pl
 from pdeland.operators.base import Accuracy
-from pdeland.operators.sensor_fields import SensorFields
-from pdeland.solvers.cell_tensor import _factors
-from pdeland.solvers.costs import Costs
-from pdeland.solvers.linear import LinearSolver
+from pdeland.operators.stationary.sensor_fields import SensorFields
+from pdeland.solvers.assembly.cell_tensor import _factors
+from pdeland.solvers.linear.cost_model import Costs
+from pdeland.solvers.linear.linear_solver import LinearSolver
 
 import numpy as np
 import pytest
@@ -49,7 +49,7 @@ def test_a_factorisation_takes_over_only_where_it_pays_and_fits(monkeypatch):
 def test_the_dense_jacobian_equals_the_derivative(name, monkeypatch):
     if name == "half":
         name = "reaction"
-        monkeypatch.setattr("pdeland.solvers.tensor._LARGEST_WHOLE", 0)
+        monkeypatch.setattr("pdeland.solvers.assembly.parameter_tensor._LARGEST_WHOLE", 0)
     assert dense_gap(name, unit_mesh(5)) < 1e-10
 
 
@@ -78,7 +78,7 @@ def test_a_dense_jacobian_takes_a_solve_for_each_sensor_and_is_offered_only_if_t
     ("name", "is_factored"), [("reaction", True), ("diffusion", True), ("robin", False)]
 )
 def test_the_tensor_by_cells_gives_what_plain_assembly_does(name, is_factored, monkeypatch):
-    monkeypatch.setattr("pdeland.solvers.tensor._FEWEST_FACTORED", 0)
+    monkeypatch.setattr("pdeland.solvers.assembly.parameter_tensor._FEWEST_FACTORED", 0)
     p = model(name, jittered(unit_mesh(9), 0.03))
     assert gap_to_plain(p) < 1e-11
     assert p.F.residual.is_split

@@ -12,10 +12,11 @@ import zlib
 from pdeland import InputError
 from pdeland._stack import import_h5py
 from pdeland.cli import main
-from pdeland.meshes import box_mesh, distribution, limits, progress, read_mesh, reading
+from pdeland.meshes import box_mesh, distribution, limits, progress, read_mesh
 from pdeland.meshes.formats import read_mesh_file
-from pdeland.problem.settings import read_settings
-from pdeland.problem.site import Site
+from pdeland.meshes.loading import mesh_reader
+from pdeland.problem.config.settings import read_settings
+from pdeland.problem.context import Site
 
 import dolfinx
 import lz4.block
@@ -523,7 +524,7 @@ def test_only_a_slow_step_is_announced(monkeypatch, caplog):
     read_mesh(FILES / "lz4.vtu", refine=1)
     assert not caplog.messages
     monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
-    refine = reading.refine_uniformly
+    refine = mesh_reader.refine_uniformly
 
     def slowly(mesh):
         for _ in range(500):
@@ -531,6 +532,6 @@ def test_only_a_slow_step_is_announced(monkeypatch, caplog):
                 time.sleep(0.01)
         return refine(mesh)
 
-    monkeypatch.setattr(reading, "refine_uniformly", slowly)
+    monkeypatch.setattr(mesh_reader, "refine_uniformly", slowly)
     read_mesh(FILES / "lz4.vtu", refine=1)
     assert "Refining the mesh to 16 cells ..." in caplog.messages

@@ -5,10 +5,11 @@ import time
 import warnings
 
 from pdeland import InputError
-from pdeland.meshes import box_mesh, evaluate_field_file, limits, read_mesh, reading
-from pdeland.meshes.assembly import assemble
+from pdeland.meshes import box_mesh, evaluate_field_file, limits, read_mesh
 from pdeland.meshes.formats import read_mesh_file
-from pdeland.operators.location import PointsOutsideError
+from pdeland.meshes.loading import mesh_reader
+from pdeland.meshes.loading.conversion import assemble
+from pdeland.operators.observation.point_location import PointsOutsideError
 
 import dolfinx
 import meshio
@@ -313,7 +314,7 @@ def test_boxes_and_their_refinement_from_a_dolfinx_file(
         file.write_mesh(box.mesh)
         file.write_meshtags(box.facet_tags, box.mesh.geometry)
     recorded = []
-    monkeypatch.setattr(reading, "record_refinement", lambda _, levels: recorded.extend(levels))
+    monkeypatch.setattr(mesh_reader, "record_refinement", lambda _, levels: recorded.extend(levels))
     refined = read_mesh(tmp_path / "a.xdmf", refine=2)
     multiplied = box_mesh(corners, [2, 1, 1][:dimension], cell_type=cell_type, refine=2)
     for domain in (refined, multiplied):

@@ -1,7 +1,7 @@
 import functools
 
 import pdeland as pl
-from pdeland.penalties.dual_field import DualField
+from pdeland.penalties.total_variation.dual_field import DualField
 from pdeland.spaces.fields import FieldSpace
 
 import numpy as np

@@ -1,9 +1,9 @@
 """What `plot` draws for embedded meshes, fields with components, arrays and lists."""
 
 import pdeland as pl
-from pdeland.report.components import scalar_components
-from pdeland.report.panels import draw, gather_views
-from pdeland.report.patches import gather_patches
+from pdeland.report.plotting.components import scalar_components
+from pdeland.report.plotting.panels import draw, gather_views
+from pdeland.report.plotting.patches import gather_patches
 
 import basix.ufl
 import dolfinx

@@ -4,10 +4,10 @@ import shutil
 from pathlib import Path
 
 import pdeland as pl
+from pdeland.problem.config.settings import read_settings
+from pdeland.problem.context import Site
+from pdeland.problem.data.sensors import observe_sensors, read_sensors
 from pdeland.problem.problem import Problem
-from pdeland.problem.sensors import observe_sensors, read_sensors
-from pdeland.problem.settings import read_settings
-from pdeland.problem.site import Site
 
 import meshio
 import numpy as np

@@ -4,9 +4,9 @@ import re
 import shutil
 
 from pdeland.errors import InputError
+from pdeland.problem.config.sections import COMMON
+from pdeland.problem.config.settings import read_settings
 from pdeland.problem.kinds import kind_names, load_kind
-from pdeland.problem.sections import COMMON
-from pdeland.problem.settings import read_settings
 
 import pytest
 from command import SMALL, refusal, sets, without_notes, write_problem

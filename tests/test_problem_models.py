@@ -1,8 +1,8 @@
 """What the keys of a problem file mean, against closed forms."""
 
 import pdeland as pl
+from pdeland.problem.config.settings import read_settings
 from pdeland.problem.problem import Problem
-from pdeland.problem.settings import read_settings
 
 import meshio
 import numpy as np

@@ -4,9 +4,9 @@ import json
 import shutil
 from unittest import mock
 
-from pdeland.problem import schema, sections
+from pdeland.problem.config import schema, sections
+from pdeland.problem.config.settings import read_settings
 from pdeland.problem.problem import Problem
-from pdeland.problem.settings import read_settings
 
 import numpy as np
 import pytest

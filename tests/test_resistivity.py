@@ -1,12 +1,12 @@
 from dataclasses import replace
 
 import pdeland as pl
-from pdeland.meshes import ground
-from pdeland.meshes.terrain import Terrain
-from pdeland.models.resistivity import Resistivity, operator, solution
+from pdeland.meshes.generators import ground
+from pdeland.meshes.generators.terrain import Terrain
+from pdeland.models.resistivity import Resistivity, operator, response
 from pdeland.models.resistivity.wavenumbers import wavenumbers_for
 from pdeland.readings.surveys import Survey
-from pdeland.solvers.definite import Factoriser
+from pdeland.solvers.linear.direct.definite import Factoriser
 
 import numpy as np
 import pytest
@@ -168,7 +168,7 @@ def test_the_derivatives_hold_with_the_jacobian_kept_or_not(memory_share, monkey
 def test_a_long_line_has_the_same_jacobian_in_groups_as_whole(monkeypatch):
     survey = Survey(line(np.arange(16)), [(a, 0, a + 1, a + 2) for a in range(1, 15)])
     whole = Resistivity(survey, degree=1)
-    monkeypatch.setattr(solution, "_SOURCES_A_GROUP", 3)
+    monkeypatch.setattr(response, "_SOURCES_A_GROUP", 3)
     split = Resistivity(survey, degree=1, mesh=whole.ground)
     assert len(split._groups) > len(whole._groups)
     x = np.sin(whole.domain.layout.coordinates[:, 0])

@@ -2,9 +2,9 @@ import functools
 
 import pdeland as pl
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.nested import Nested
-from pdeland.penalties.sobolev import Sobolev
-from pdeland.solvers.substitution import BlockFactor
+from pdeland.penalties.smoothness.multilevel import Nested
+from pdeland.penalties.smoothness.sobolev import Sobolev
+from pdeland.solvers.linear.direct.substitution import BlockFactor
 from pdeland.spaces.fields import FieldSpace
 
 import numpy as np

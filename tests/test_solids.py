@@ -1,7 +1,7 @@
 """Large deformations against closed forms, whatever the load steps and the slenderness."""
 
 import pdeland as pl
-from pdeland.solvers.newton_iterate import NewtonIterate
+from pdeland.solvers.nonlinear.newton_iterate import NewtonIterate
 
 import numpy as np
 import pytest

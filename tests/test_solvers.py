@@ -3,9 +3,10 @@ import time
 
 import pdeland as pl
 from pdeland import _jit
-from pdeland.operators import pde
-from pdeland.solvers import tensor, terms
-from pdeland.solvers.averaged import AveragedForm
+from pdeland.operators.stationary import pde
+from pdeland.solvers.assembly import parameter_tensor
+from pdeland.solvers.assembly.averaged_form import AveragedForm
+from pdeland.solvers.forms import terms
 
 import numpy as np
 import pytest
@@ -93,7 +94,7 @@ def test_cell_means_replace_assembly_only_where_they_are_exact(name):
 
 @pytest.mark.parametrize("limit", ["_LARGEST_WHOLE", "_MOST_ENTRIES"])
 def test_the_paths_of_large_meshes_give_the_same_answer(limit, monkeypatch):
-    monkeypatch.setattr(tensor, limit, 0)
+    monkeypatch.setattr(parameter_tensor, limit, 0)
     assert gap_to_plain(model("reaction", unit_mesh(6), degree=2)) < 1e-10
 
 

@@ -2,7 +2,7 @@ import itertools
 import weakref
 
 import pdeland as pl
-from pdeland.operators.trajectory import Level, Trajectory
+from pdeland.operators.transient.trajectory import Level, Trajectory
 
 import numpy as np
 import pytest
@@ -203,7 +203,7 @@ def test_a_trajectory_stays_within_its_memory(capacity):
 
 
 def test_a_first_long_integration_shows_its_progress(monkeypatch, caplog):
-    monkeypatch.setattr("pdeland.operators.trajectory._FIRST_NOTICE", 0.0)
+    monkeypatch.setattr("pdeland.operators.transient.trajectory._FIRST_NOTICE", 0.0)
     F, initial, _ = decaying_sine(np.linspace(0, 0.1, 21))
     with caplog.at_level("INFO", "pdeland"):
         F(initial), F(initial)

@@ -73,7 +73,7 @@ def test_derivative_and_reciprocity(z):
 @pytest.mark.parametrize("half", [False, True])
 def test_the_dense_jacobian_is_the_derivative(half, monkeypatch):
     if half:
-        monkeypatch.setattr("pdeland.solvers.tensor._LARGEST_WHOLE", 0)
+        monkeypatch.setattr("pdeland.solvers.assembly.parameter_tensor._LARGEST_WHOLE", 0)
     F, truth = ring_problem()
     at = F.with_patterns(RING[:3], weights=2.0).tangent(truth.x.array)
     h = F.domain.random(np.random.default_rng(0))

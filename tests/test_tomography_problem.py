@@ -3,9 +3,9 @@
 import json
 
 import pdeland as pl
+from pdeland.problem.config.settings import read_settings
+from pdeland.problem.data.simulation import write_simulation
 from pdeland.problem.problem import Problem
-from pdeland.problem.settings import read_settings
-from pdeland.problem.simulation import write_simulation
 
 import numpy as np
 import pytest

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from pdeland import __version__, _stack
+from pdeland.checkpoints.signals import on_interruption
 from pdeland.cli import check, init, mesh, simulate, solve
 from pdeland.cli.console import (
     BAD_INPUT,
@@ -20,7 +21,6 @@ from pdeland.cli.console import (
     wait_for_speaker,
 )
 from pdeland.errors import PdelandError
-from pdeland.report.signals import on_interruption
 
 
 class _Parser(argparse.ArgumentParser):

@@ -11,9 +11,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, console: Console) -> int:
-    from pdeland.operators.checks import check_derivative
+    from pdeland.operators.diagnostics.checks import check_derivative
     from pdeland.problem.problem import Problem
-    from pdeland.report.columns import data_files, usage_lines
+    from pdeland.report.data_files import data_files, usage_lines
 
     settings = settings_of(options)
     problem = Problem(settings)

@@ -18,7 +18,7 @@ from pdeland._stack import end_all_ranks
 from pdeland.errors import InputError, PdelandError
 
 if TYPE_CHECKING:
-    from pdeland.problem.settings import Settings
+    from pdeland.problem.config.settings import Settings
 
     from mpi4py import MPI
 
@@ -207,7 +207,7 @@ def add_override(parser: argparse.ArgumentParser, flag: str, key: str, meaning: 
 
 
 def settings_of(options: argparse.Namespace) -> "Settings":
-    from pdeland.problem.settings import read_settings
+    from pdeland.problem.config.settings import read_settings
 
     path = options.problem / "problem.toml" if os.path.isdir(options.problem) else options.problem
     return read_settings(path, options.overrides)

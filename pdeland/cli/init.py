@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, console: Console) -> int:
-    from pdeland.problem.settings import read_settings
-    from pdeland.problem.simulation import write_simulation
+    from pdeland.problem.config.settings import read_settings
+    from pdeland.problem.data.simulation import write_simulation
     from pdeland.spaces.collective import on_root
 
     from mpi4py import MPI

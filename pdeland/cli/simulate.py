@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, console: Console) -> int:
-    from pdeland.problem.simulation import write_simulation
+    from pdeland.problem.data.simulation import write_simulation
 
     counts = write_simulation(settings_of(options), options.out, overwrite=options.overwrite)
     for path, count in counts.items():

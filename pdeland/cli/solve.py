@@ -21,9 +21,9 @@ from pdeland.errors import require_number
 from pdeland.report.wording import fit_sentence, result_lines
 
 if TYPE_CHECKING:
+    from pdeland.checkpoints.checkpoint import Checkpoint
     from pdeland.methods.result import Result
     from pdeland.problem.problem import Problem
-    from pdeland.report.checkpoint import Checkpoint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,12 +82,12 @@ def _load(module: str) -> None:
 
 def run(options: argparse.Namespace, console: Console) -> int:
     _load("pdeland.report.outcome")
+    from pdeland.checkpoints.checkpoint import Checkpoint
     from pdeland.meshes.progress import announced_if_slow
-    from pdeland.problem.digest import INCLUDED, NEW_DEFAULTS
+    from pdeland.problem.config.digest import INCLUDED, NEW_DEFAULTS
     from pdeland.problem.problem import Problem
-    from pdeland.report.checkpoint import Checkpoint
-    from pdeland.report.folder import FINAL_STATUSES, REPORT, Folder
     from pdeland.report.outcome import Outcome
+    from pdeland.report.results.folder import FINAL_STATUSES, REPORT, Folder
 
     from mpi4py import MPI
 
@@ -117,8 +117,8 @@ def run(options: argparse.Namespace, console: Console) -> int:
             outcome = Outcome(problem, result)
             with announced_if_slow("Writing the results"):
                 # Only now, so that bad input is reported without the wait for matplotlib.
-                _load("pdeland.report.writing")
-                from pdeland.report.writing import write_results
+                _load("pdeland.report.results.writer")
+                from pdeland.report.results.writer import write_results
 
                 summary = write_results(folder, outcome, console.warnings)
             if summary["status"] in FINAL_STATUSES:

@@ -1,6 +1,6 @@
 """Which cells share which facets, and finding a file's boundary elements among them."""
 
-from pdeland.meshes.geometry import side_measures
+from pdeland.meshes.cell_measures import side_measures
 from pdeland.meshes.serial import Group
 from pdeland.meshes.shapes import Shape, number_entities
 

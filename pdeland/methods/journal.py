@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Protocol
 
-from pdeland.methods.identity import Identity
 from pdeland.methods.iterate import Iterate
 from pdeland.methods.progress import Progress
 from pdeland.methods.result import Record, Status
 from pdeland.methods.run import Notes, Part, Run
+from pdeland.methods.run_identity import Identity
 from pdeland.methods.stops.base import Stop
 from pdeland.spaces.saved import Saved
 

@@ -6,9 +6,8 @@ from contextlib import ExitStack, closing
 from typing import cast
 
 from pdeland.errors import InputError, require_count
-from pdeland.methods.examining import Examiner
-from pdeland.methods.identity import identify
 from pdeland.methods.iterate import Iterate
+from pdeland.methods.iterate_builder import Examiner
 from pdeland.methods.journal import Journal, Store
 from pdeland.methods.loop import loop
 from pdeland.methods.misfit import Misfit
@@ -16,6 +15,7 @@ from pdeland.methods.progress import Progress
 from pdeland.methods.result import Interrupted, Result, Status
 from pdeland.methods.robust import make_robust
 from pdeland.methods.run import Run
+from pdeland.methods.run_identity import identify
 from pdeland.methods.sampling import Sampling, SamplingExaminer
 from pdeland.methods.steps.adaptive import AdaptiveStep
 from pdeland.methods.steps.base import FunctionStep, Step

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from pdeland.methods.assessing import error_bars
-from pdeland.methods.examining import Examiner
 from pdeland.methods.flat_start import with_flat_start
 from pdeland.methods.iterate import VERIFYING_ACCURACY, Iterate
+from pdeland.methods.iterate_builder import Examiner
 from pdeland.methods.journal import Journal
+from pdeland.methods.linearisation import error_bars
 from pdeland.methods.result import Result, Status
 from pdeland.methods.robust import with_outliers
 from pdeland.methods.steps.base import Step

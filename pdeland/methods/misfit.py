@@ -6,7 +6,7 @@ from functools import cached_property
 
 from pdeland.errors import InputError, SolverError, require_number
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
-from pdeland.operators.sharing import stacked
+from pdeland.operators.composite.remote_equations import stacked
 from pdeland.penalties.base import Penalty
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.collective import on_any_rank

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pdeland.errors import InputError, require_count
-from pdeland.methods.examining import Examiner
+from pdeland.methods.iterate_builder import Examiner
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.run import Notes
 from pdeland.spaces.base import Array

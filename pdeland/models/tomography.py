@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from pdeland.errors import InputError, require_count
-from pdeland.models.electrode_body import Body, facets_of
+from pdeland.models.electrode_model import Body, facets_of
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, finite_array
-from pdeland.operators.system import System
+from pdeland.operators.composite.system import System
 from pdeland.spaces.arrays import ArraySpace, real_array
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from pdeland.errors import InputError
-from pdeland.operators.location import locate
-from pdeland.solvers.inputs import shared
+from pdeland.operators.observation.point_location import locate
+from pdeland.solvers.forms.snapshots import shared
 from pdeland.spaces.arrays import real_array
 from pdeland.spaces.base import Array
 

@@ -6,10 +6,10 @@ from typing import Any
 from pdeland._compat import real_space, value_holder
 from pdeland._jit import Compiler
 from pdeland.errors import InputError
-from pdeland.operators.history import History, HistorySpace
-from pdeland.operators.scope import require_real
-from pdeland.solvers.inputs import shared
-from pdeland.solvers.views import is_view, shares_values
+from pdeland.operators.form_scope import require_real
+from pdeland.operators.transient.history import History, HistorySpace
+from pdeland.solvers.forms.snapshots import shared
+from pdeland.solvers.forms.subfunctions import is_view, shares_values
 from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.fields import FieldSpace
 from pdeland.spaces.joint import ConstantSpace

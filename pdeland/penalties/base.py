@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol, Self
 
+from pdeland.penalties.bregman_projection import Projection, project_by_newton
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.projection import Projection, project_by_newton
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.saved import Saved
 

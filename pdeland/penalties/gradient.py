@@ -4,19 +4,19 @@ import warnings
 from collections.abc import Callable
 
 from pdeland.errors import InputError, require_count, require_number
-from pdeland.penalties.active_set import Cuts, Solution
 from pdeland.penalties.base import Penalty, RowMap
+from pdeland.penalties.bregman_projection import Projection
 from pdeland.penalties.convex import Field
-from pdeland.penalties.dual_field import DualField, lengths
-from pdeland.penalties.dual_solver import Ascent, ascend
-from pdeland.penalties.geometry import Geometry
+from pdeland.penalties.gradient_geometry import Geometry
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.nested import Nested
-from pdeland.penalties.projection import Projection
-from pdeland.penalties.sobolev import Sobolev
+from pdeland.penalties.smoothness.active_set import Cuts, Solution
+from pdeland.penalties.smoothness.multilevel import Nested
+from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.penalties.sparsity import ScaledPenalty
-from pdeland.solvers.definite import Factoriser
-from pdeland.solvers.differences import Differences
+from pdeland.penalties.total_variation.dual_field import DualField, lengths
+from pdeland.penalties.total_variation.dual_solver import Ascent, ascend
+from pdeland.solvers.discrete_gradient import Differences
+from pdeland.solvers.linear.direct.definite import Factoriser
 from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.saved import Saved
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.convex import Box, Field
 from pdeland.penalties.gradient import TotalVariation
-from pdeland.solvers.differences import Differences
+from pdeland.solvers.discrete_gradient import Differences
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 

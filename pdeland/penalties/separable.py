@@ -9,9 +9,9 @@ from typing import Protocol, Self, runtime_checkable
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.balance import Balance, scales_for
 from pdeland.penalties.base import Fit, Penalty, RowMap
-from pdeland.penalties.dual_solver import Ascent, ascend
+from pdeland.penalties.bregman_projection import Projection, unmet
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.projection import Projection, unmet
+from pdeland.penalties.total_variation.dual_solver import Ascent, ascend
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.joint import JointSpace
 from pdeland.spaces.saved import Saved

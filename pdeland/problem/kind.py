@@ -11,11 +11,11 @@ from pdeland.errors import InputError
 from pdeland.files.csv_files import write_csv
 from pdeland.meshes import Domain
 from pdeland.operators.base import ArrayOperator
-from pdeland.problem.contents import Contents, Experiment
-from pdeland.problem.naming import Coefficient
+from pdeland.problem.config.contents import Contents, Experiment
+from pdeland.problem.config.schema import Keys
+from pdeland.problem.context import Site
+from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.problem.plan import Plan
-from pdeland.problem.schema import Keys
-from pdeland.problem.site import Site
 from pdeland.spaces.base import Array
 
 import numpy as np

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.methods.invert import invert
+from pdeland.methods.inversion.invert import invert
 from pdeland.methods.landweber import STEPS, landweber
 from pdeland.methods.result import Result
 from pdeland.methods.sampling import Sampling
@@ -21,13 +21,13 @@ from pdeland.penalties.entropy import Entropy
 from pdeland.penalties.gradient import Smoothness, TotalVariation
 from pdeland.penalties.separable import Separable
 from pdeland.penalties.sparsity import Sparsity
-from pdeland.problem.lifting import split
-from pdeland.problem.noise import Noise
-from pdeland.problem.schema import Table
-from pdeland.problem.sections import SOBOLEV_ORDERS
-from pdeland.problem.settings import Settings
-from pdeland.problem.sought import Number
-from pdeland.problem.unknown import Unknown
+from pdeland.problem.config.schema import Table
+from pdeland.problem.config.sections import SOBOLEV_ORDERS
+from pdeland.problem.config.settings import Settings
+from pdeland.problem.data.noise import Noise
+from pdeland.problem.parameters.parameter_map import split
+from pdeland.problem.parameters.parameter_types import Number
+from pdeland.problem.parameters.unknown import Unknown
 from pdeland.spaces.base import Array
 
 import numpy as np

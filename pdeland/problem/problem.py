@@ -8,18 +8,18 @@ from pdeland.files.text import noting_files
 from pdeland.methods.landweber import landweber
 from pdeland.methods.result import Result
 from pdeland.operators.base import ArrayOperator
-from pdeland.operators.combined import Pointwise
-from pdeland.operators.system import System
-from pdeland.problem.digest import problem_digest
-from pdeland.problem.equation import EquationKind
+from pdeland.operators.composite.combined import Pointwise
+from pdeland.operators.composite.system import System
+from pdeland.problem.config.digest import problem_digest
+from pdeland.problem.config.settings import Settings
+from pdeland.problem.context import Site
+from pdeland.problem.data.noise import Noise, describe_noise, read_measurements
+from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.kind import Forward
 from pdeland.problem.method import Method, method_of
-from pdeland.problem.noise import Noise, describe_noise, read_measurements
-from pdeland.problem.scaling import undetermined_scales
-from pdeland.problem.settings import Settings
-from pdeland.problem.site import Site
-from pdeland.problem.sought import sought_in
-from pdeland.problem.unknown import Unknown, transformed
+from pdeland.problem.parameters.parameter_types import sought_in
+from pdeland.problem.parameters.scale_ambiguity import undetermined_scales
+from pdeland.problem.parameters.unknown import Unknown, transformed
 from pdeland.spaces.base import Array
 
 import numpy as np

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 from pdeland.errors import InputError
 from pdeland.readings import missing
-from pdeland.readings.names import AXES, counts_from_start, key_of
-from pdeland.readings.roles import Roles, assign_roles, free_columns
+from pdeland.readings.columns.names import AXES, counts_from_start, key_of
+from pdeland.readings.columns.roles import Roles, assign_roles, free_columns
+from pdeland.readings.columns.units import require_one_unit
 from pdeland.readings.tables import Column, Table
 from pdeland.readings.times import Clock, Times, other_time_columns
-from pdeland.readings.units import require_one_unit
-from pdeland.readings.wide import Source
+from pdeland.readings.wide_tables import Source
 
 import numpy as np
 

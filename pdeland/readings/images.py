@@ -8,12 +8,12 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
 from pdeland.readings.checking import Wanted
+from pdeland.readings.columns.names import AXES
+from pdeland.readings.columns.roles import Choices, keys_of
+from pdeland.readings.image_files import SUFFIXES, read_pixels
 from pdeland.readings.missing import evident_codes, stated_codes
-from pdeland.readings.names import AXES
-from pdeland.readings.pixels import SUFFIXES, read_pixels
-from pdeland.readings.roles import Choices, keys_of
 from pdeland.readings.tables import Column, Table
-from pdeland.readings.wide import Source
+from pdeland.readings.wide_tables import Source
 
 import numpy as np
 from numpy.typing import ArrayLike

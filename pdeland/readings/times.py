@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 
 from pdeland.errors import InputError
 from pdeland.readings import stamps
-from pdeland.readings.names import TEMPERATURE, key_of
+from pdeland.readings.columns.names import TEMPERATURE, key_of
+from pdeland.readings.columns.units import TIME_UNIT, seconds_in
 from pdeland.readings.tables import Column, Table
 from pdeland.readings.tables.numerals import is_missing
-from pdeland.readings.units import TIME_UNIT, seconds_in
 
 import numpy as np
 

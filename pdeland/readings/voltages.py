@@ -6,7 +6,7 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
 from pdeland.readings.tables import Table, read_table
-from pdeland.readings.tables.arrays import load_arrays
+from pdeland.readings.tables.array_files import load_arrays
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import from_root
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pdeland.problem.lifting import whole
-from pdeland.problem.sought import Number, Regions
-from pdeland.problem.unknown import Unknown
+from pdeland.problem.parameters.parameter_map import whole
+from pdeland.problem.parameters.parameter_types import Number, Regions
+from pdeland.problem.parameters.unknown import Unknown
 from pdeland.spaces.base import Array
 
 import numpy as np

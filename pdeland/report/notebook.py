@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pdeland.errors import InputError
 from pdeland.methods.result import Result
-from pdeland.report.plotting import plot
+from pdeland.report.plotting.plot import plot
 
 _MOST_LISTED = 10
 

@@ -8,13 +8,13 @@ from pdeland.errors import PdelandError
 from pdeland.meshes.progress import announced_if_slow
 from pdeland.methods.result import Result, Status
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
-from pdeland.operators.checks import sensitivity
-from pdeland.operators.transforms import Transformed
+from pdeland.operators.composite.transforms import Transformed
+from pdeland.operators.diagnostics.checks import sensitivity
 from pdeland.problem.kind import label_columns
-from pdeland.problem.lifting import split
+from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.problem import Problem
 from pdeland.report.estimate import Estimate
-from pdeland.report.folder import FINAL_STATUSES
+from pdeland.report.results.folder import FINAL_STATUSES
 from pdeland.spaces.base import Array
 
 import numpy as np

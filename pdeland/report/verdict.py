@@ -6,8 +6,8 @@ from itertools import combinations
 
 from pdeland.methods.result import Status
 from pdeland.report.estimate import INFORMED
-from pdeland.report.folder import FINAL_STATUSES
 from pdeland.report.outcome import Outcome
+from pdeland.report.results.folder import FINAL_STATUSES
 from pdeland.spaces.base import Array
 
 import numpy as np

@@ -11,11 +11,11 @@ from functools import cached_property
 from pdeland._compat import is_real
 from pdeland.errors import InputError
 from pdeland.penalties.base import RowMap
-from pdeland.penalties.geometry import Geometry
-from pdeland.penalties.sobolev import Sobolev
-from pdeland.solvers.definite import Factoriser
-from pdeland.solvers.levels import Entries, Level
-from pdeland.solvers.vectors import SparseMap, petsc_matrix
+from pdeland.penalties.gradient_geometry import Geometry
+from pdeland.penalties.smoothness.sobolev import Sobolev
+from pdeland.solvers.linear.direct.definite import Factoriser
+from pdeland.solvers.linear.multigrid.levels import Entries, Level
+from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix
 from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array, Law, Space
 from pdeland.spaces.fields import FieldSpace

@@ -8,8 +8,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import pdeland as pl
 from pdeland._compat import cell_nodes
-from pdeland.solvers import tensor
-from pdeland.solvers.costs import Costs
+from pdeland.solvers.assembly import parameter_tensor
+from pdeland.solvers.linear.cost_model import Costs
 from pdeland.spaces.foreign import as_space
 
 import basix.ufl
@@ -110,7 +110,7 @@ def checks():
         Costs.MOST_REPLICATED = limit
         gaps[f"blocks {limit}"] = bodies.block_gap(model("advection", unit_mesh(6)).F, count=4)
     gaps["dense"] = bodies.dense_gap("advection", unit_mesh(5))
-    tensor._LARGEST_WHOLE = 0
+    parameter_tensor._LARGEST_WHOLE = 0
     gaps["half tensor"] = gap_to_plain(model("reaction", unit_mesh(6), degree=2))
     operators = {
         kind: model("advection", unit_mesh(6), observation=kind).F

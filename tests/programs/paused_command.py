@@ -40,5 +40,5 @@ def pause_before(owner, name, is_moment):
 pause_before(Progress, "show", lambda _, at: is_last_rank and str(at.iteration) == moment)
 pause_before(Problem, "solve", lambda _: is_last_rank and moment == "start")
 pause_before(Path, "replace", lambda _, target: target.name == moment)
-with mock.patch("pdeland.report.writing.report_html", return_value=""):
+with mock.patch("pdeland.report.results.writer.report_html", return_value=""):
     sys.exit(main(arguments))

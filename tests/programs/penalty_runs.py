@@ -3,9 +3,9 @@
 import json
 
 import pdeland as pl
-from pdeland.penalties.dual_field import DualField
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.nested import Nested
+from pdeland.penalties.smoothness.multilevel import Nested
+from pdeland.penalties.total_variation.dual_field import DualField
 from pdeland.spaces.fields import FieldSpace
 
 import numpy as np

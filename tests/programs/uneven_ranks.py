@@ -10,7 +10,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import pdeland as pl
 from pdeland.meshes import distribution
-from pdeland.report.xdmf import open_xdmf
+from pdeland.report.results.xdmf import open_xdmf
 
 import dolfinx
 import numpy as np

@@ -4,15 +4,15 @@ from pathlib import Path
 
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath, parsing, read_bytes
-from pdeland.meshes.formats.abaqus import read_abaqus
-from pdeland.meshes.formats.contents import MeshFile
+from pdeland.meshes.formats.abaqus.input_file import read_abaqus
 from pdeland.meshes.formats.exodus import read_exodus
 from pdeland.meshes.formats.gmsh import read_gmsh
 from pdeland.meshes.formats.med import read_med
 from pdeland.meshes.formats.medit import read_medit
+from pdeland.meshes.formats.mesh_file import MeshFile
 from pdeland.meshes.formats.nastran import read_nastran
-from pdeland.meshes.formats.vtk_legacy import read_vtk
-from pdeland.meshes.formats.vtu import read_vtu
+from pdeland.meshes.formats.vtk.legacy import read_vtk
+from pdeland.meshes.formats.vtk.vtu import read_vtu
 from pdeland.meshes.formats.xdmf import read_xdmf
 from pdeland.meshes.limits import refused_if_out_of_memory
 

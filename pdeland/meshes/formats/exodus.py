@@ -8,7 +8,7 @@ from pdeland._stack import import_h5py
 from pdeland.errors import InputError
 from pdeland.files.text import decode, read_bytes
 from pdeland.meshes import shapes
-from pdeland.meshes.formats.contents import Block, MeshFile, make_block, unsupported
+from pdeland.meshes.formats.mesh_file import Block, MeshFile, make_block, unsupported
 
 import numpy as np
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.files.text import read_text
 from pdeland.meshes import shapes
-from pdeland.meshes.formats.contents import (
+from pdeland.meshes.formats.mesh_file import (
     MAX_INCLUDE_DEPTH,
     MeshFile,
     make_block,

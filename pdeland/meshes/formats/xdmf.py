@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 from pdeland.errors import InputError
 from pdeland.meshes import shapes
-from pdeland.meshes.formats.contents import (
+from pdeland.meshes.formats.mesh_file import (
     Block,
     MeshFile,
     make_block,

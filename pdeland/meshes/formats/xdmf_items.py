@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from pdeland._stack import import_h5py
 from pdeland.errors import InputError
 from pdeland.files.text import note_file, read_bytes, read_text
-from pdeland.meshes.formats.contents import MAX_INCLUDE_DEPTH, parse_integers, parse_numbers
+from pdeland.meshes.formats.mesh_file import MAX_INCLUDE_DEPTH, parse_integers, parse_numbers
 
 import numpy as np
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pdeland.errors import InputError, require_number
-from pdeland.methods.examining import Examiner
 from pdeland.methods.iterate import Iterate, Move
+from pdeland.methods.iterate_builder import Examiner
 from pdeland.methods.misfit import Evaluation, Misfit
 from pdeland.methods.result import Record
 from pdeland.methods.run import Notes, Run

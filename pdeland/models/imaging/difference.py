@@ -8,15 +8,15 @@ from pdeland.errors import InputError, require_number
 from pdeland.methods.landweber import landweber
 from pdeland.methods.result import Result
 from pdeland.models.imaging.evidence import Evidence, Statements
-from pdeland.models.imaging.filling import FULLEST, Filling
 from pdeland.models.imaging.noise import Noise
 from pdeland.models.imaging.objects import Objects, find_objects
 from pdeland.models.imaging.reference import ReferenceFit
 from pdeland.models.imaging.settings import Settings
 from pdeland.models.imaging.stop import RelaxingDiscrepancy
+from pdeland.models.imaging.volume_fraction import FULLEST, Filling
 from pdeland.models.tomography import Tomography
-from pdeland.operators.combined import Combined
-from pdeland.operators.transforms import Weighted
+from pdeland.operators.composite.combined import Combined
+from pdeland.operators.composite.transforms import Weighted
 from pdeland.penalties.inclusions import Inclusions
 from pdeland.spaces.arrays import real_array
 from pdeland.spaces.base import Array

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
-from pdeland.models.electrode_body import Body
+from pdeland.models.electrode_model import Body
 from pdeland.models.imaging.instrument import Flaws, Instrument
 from pdeland.models.imaging.noise import distrust, faulty_voltmeters, whitening
 from pdeland.operators.calibration import fit_least_squares

@@ -7,9 +7,9 @@ from pdeland._compat import cell_nodes
 from pdeland.errors import InputError, require_count, require_number
 from pdeland.meshes.distribution import distribute
 from pdeland.meshes.domain import Domain
-from pdeland.meshes.ground import mesh_ground
-from pdeland.meshes.terrain import Terrain, outlying
-from pdeland.meshes.trunk import is_ring, mesh_trunk
+from pdeland.meshes.generators.ground import mesh_ground
+from pdeland.meshes.generators.terrain import Terrain, outlying
+from pdeland.meshes.generators.trunk import is_ring, mesh_trunk
 from pdeland.readings.surveys import Survey
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import from_root, on_root

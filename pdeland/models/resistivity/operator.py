@@ -7,12 +7,12 @@ from functools import cached_property
 
 from pdeland.errors import InputError, SolverError, require_count
 from pdeland.meshes.domain import Domain
+from pdeland.meshes.generators.terrain import Terrain
 from pdeland.meshes.limits import memory_in_bytes
-from pdeland.meshes.terrain import Terrain
 from pdeland.models.resistivity import readings
 from pdeland.models.resistivity.ground import Ground, built_ground, further_for, given_ground
 from pdeland.models.resistivity.potentials import Potentials
-from pdeland.models.resistivity.solution import Solution, cell_means, grouped
+from pdeland.models.resistivity.response import Solution, cell_means, grouped
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, finite_array
 from pdeland.readings.surveys import Survey
 from pdeland.spaces.arrays import ArraySpace

@@ -5,12 +5,12 @@ it would in uniform ground, which a Robin condition imposes.
 """
 
 from pdeland.errors import InputError
-from pdeland.meshes.terrain import spacings
+from pdeland.meshes.generators.terrain import spacings
 from pdeland.models.resistivity.cells import Sides, exterior_sides, places, stiffness_and_mass
 from pdeland.models.resistivity.direct import DirectSolver
 from pdeland.models.resistivity.ground import Ground
 from pdeland.models.resistivity.wavenumbers import wavenumbers_for
-from pdeland.operators.location import PointsOutsideError, locate
+from pdeland.operators.observation.point_location import PointsOutsideError, locate
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import shared_errors
 

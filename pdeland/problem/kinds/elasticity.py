@@ -5,13 +5,13 @@ from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.models.elasticity import elasticity_residual, stress
-from pdeland.problem import schema
-from pdeland.problem.equation import EquationKind, equation_keys
-from pdeland.problem.naming import Coefficient
-from pdeland.problem.schema import Key, field, mentioned
-from pdeland.problem.settings import Settings
-from pdeland.problem.site import Site
-from pdeland.problem.terms import Terms
+from pdeland.problem.config import schema
+from pdeland.problem.config.schema import Key, field, mentioned
+from pdeland.problem.config.settings import Settings
+from pdeland.problem.context import Site
+from pdeland.problem.equation_kind import EquationKind, equation_keys
+from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.spaces.collective import on_any_rank
 
 import numpy as np

@@ -4,12 +4,12 @@ from types import MappingProxyType
 
 from pdeland.errors import InputError
 from pdeland.models.heat import heat_residual
-from pdeland.problem import schema
-from pdeland.problem.equation import MOST_STEPS, EquationKind, equation_keys
-from pdeland.problem.naming import Coefficient
-from pdeland.problem.schema import Key, field
-from pdeland.problem.settings import Settings
-from pdeland.problem.terms import Terms
+from pdeland.problem.config import schema
+from pdeland.problem.config.schema import Key, field
+from pdeland.problem.config.settings import Settings
+from pdeland.problem.equation_kind import MOST_STEPS, EquationKind, equation_keys
+from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.parameters.declarations import Coefficient
 
 import ufl
 

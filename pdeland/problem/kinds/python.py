@@ -12,15 +12,15 @@ from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.files.text import read_text
-from pdeland.problem import schema
-from pdeland.problem.equation import MOST_STEPS, EquationKind, equation_keys
-from pdeland.problem.naming import Coefficient
-from pdeland.problem.schema import Key, Table
-from pdeland.problem.sensors import TIME_KEYS
-from pdeland.problem.settings import Settings
-from pdeland.problem.site import Site
-from pdeland.problem.sought import BoundaryField
-from pdeland.problem.terms import Terms
+from pdeland.problem.config import schema
+from pdeland.problem.config.schema import Key, Table
+from pdeland.problem.config.settings import Settings
+from pdeland.problem.context import Site
+from pdeland.problem.data.sensors import TIME_KEYS
+from pdeland.problem.equation_kind import MOST_STEPS, EquationKind, equation_keys
+from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.parameters.declarations import Coefficient
+from pdeland.problem.parameters.parameter_types import BoundaryField
 from pdeland.spaces.collective import from_root, shared_errors
 
 import ufl

@@ -2,10 +2,10 @@
 
 from types import MappingProxyType
 
-from pdeland.problem.equation import equation_keys
+from pdeland.problem.config.schema import Key, field
+from pdeland.problem.equation_kind import equation_keys
 from pdeland.problem.kinds.diffusion import Diffusion
-from pdeland.problem.naming import Coefficient
-from pdeland.problem.schema import Key, field
+from pdeland.problem.parameters.declarations import Coefficient
 
 _EXAMPLE = """\
 # Find the absorption c in  -div(a grad u) + c u = f  from readings of u.

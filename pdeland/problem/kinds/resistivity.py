@@ -10,18 +10,18 @@ from pdeland.errors import InputError
 from pdeland.meshes import Domain
 from pdeland.models.resistivity import Resistivity
 from pdeland.models.resistivity.ground import Ground, built_ground
-from pdeland.operators.transforms import Transformed
-from pdeland.problem import schema
-from pdeland.problem.contents import Experiment
+from pdeland.operators.composite.transforms import Transformed
+from pdeland.problem.config import schema
+from pdeland.problem.config.contents import Experiment
+from pdeland.problem.config.schema import Key, choice, list_of
+from pdeland.problem.config.settings import Settings
+from pdeland.problem.context import Site
+from pdeland.problem.data.sensors import READER_KEYS
 from pdeland.problem.kind import Forward, Kind, Measurements
-from pdeland.problem.naming import Coefficient
-from pdeland.problem.schema import Key, choice, list_of
-from pdeland.problem.sensors import READER_KEYS
-from pdeland.problem.settings import Settings
-from pdeland.problem.site import Site
+from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.readings.surveys import Survey, read_survey
-from pdeland.readings.surveys.arrays import ARRAYS, array_of
-from pdeland.readings.surveys.writing import UNIFIED_SUFFIXES, write_survey
+from pdeland.readings.surveys.electrode_arrays import ARRAYS, array_of
+from pdeland.readings.surveys.survey_writer import UNIFIED_SUFFIXES, write_survey
 from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import from_root, on_any_rank

@@ -3,10 +3,10 @@
 from types import MappingProxyType
 
 from pdeland.models.diffusion import diffusion_residual
-from pdeland.problem.equation import EquationKind, equation_keys
-from pdeland.problem.naming import Coefficient
-from pdeland.problem.schema import Key, field
-from pdeland.problem.terms import Terms
+from pdeland.problem.config.schema import Key, field
+from pdeland.problem.equation_kind import EquationKind, equation_keys
+from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.parameters.declarations import Coefficient
 
 import ufl
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-from pdeland.models.imaging.filling import FULLEST
+from pdeland.models.imaging.volume_fraction import FULLEST
 from pdeland.spaces.base import Array
 
 import numpy as np

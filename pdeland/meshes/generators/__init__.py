@@ -1,0 +1,1 @@
+"""Meshes from a few numbers: boxes, tanks, trunks and the ground."""

@@ -1,0 +1,1 @@
+"""From a mesh file of any format to a checked domain."""

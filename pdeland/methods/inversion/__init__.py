@@ -1,0 +1,1 @@
+"""`invert`, and how it chooses its prior."""

@@ -1,0 +1,1 @@
+"""Tests of an operator's derivative and adjoint."""

@@ -1,0 +1,1 @@
+"""The operator of a stationary PDE."""

@@ -1,0 +1,1 @@
+"""Sobolev penalties, and the active set method for their bounds."""

@@ -1,0 +1,1 @@
+"""Total variation, and the dual solver of its mirror map."""

@@ -1,0 +1,112 @@
+"""[boundary] as Dirichlet conditions and as terms of the residual."""
+
+from typing import Any
+
+from pdeland.errors import InputError
+from pdeland.problem.config.schema import Table, mentioned
+from pdeland.problem.config.sections import FREE
+from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.parameters.parameter_types import Field, Regions
+from pdeland.spaces.base import Array
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+
+class Conditions:
+    """One experiment's boundary conditions.
+
+    A facet obeys the last boundary that has it, with "all" counted first. A node between a
+    Dirichlet facet and another sort is fixed; between two Dirichlet boundaries the later one wins.
+
+    Attributes:
+        bcs: The Dirichlet conditions, whose known values are set by `update`.
+        unknown_values: The Functions and Constants in them that stand for unknowns.
+    """
+
+    def __init__(self, terms: Terms, boundary: Table) -> None:
+        self._terms, self._site, self._boundary = terms, terms.site, boundary
+        self._tags = self._site.shares(boundary)
+        for name, condition in boundary.items():
+            if "dirichlet" not in condition:
+                self._site.domain.ds(name)  # Refuses a boundary inside the mesh.
+        self._space = self._site.space(self._site.degree)
+        self._known: list[tuple[fem.Function, Array, Any, str]] = []
+        self.bcs: list[fem.DirichletBC] = []
+        self.unknown_values: list[fem.Function | fem.Constant] = []
+        for component in range(terms.components):
+            self._fix(component)
+
+    def _fix(self, component: int) -> None:
+        site, facets, values = self._site, self._site.facet_tags, fem.Function(self._space)
+        fixed, known = np.zeros(len(values.x.array), dtype=bool), []
+        for name in reversed(self._tags):
+            where, given = f"boundary.{name}.dirichlet", self._boundary[name].get("dirichlet")
+            if given is None or (value := self._terms.each(given, where)[component]) == FREE:
+                continue
+            own_facets = facets.indices[np.isin(facets.values, list(self._tags[name]))]
+            touched = site.touched(self._space, site.dimension - 1, own_facets)
+            nodes = np.flatnonzero(touched & ~fixed)
+            fixed |= touched
+            if unknown := self._terms.named(value, where):
+                self.unknown_values.append(self._unknown_value(unknown, where))
+                self._add(self.unknown_values[-1], nodes, component)
+            else:
+                self._known.append((values, nodes, value, where))
+                known.append(nodes)
+        if known:
+            self._add(values, np.sort(np.concatenate(known)), component)
+
+    def _unknown_value(self, name: str, where: str) -> fem.Function | fem.Constant:
+        sought = self._terms.sought[name]
+        if isinstance(sought, Regions) or (isinstance(sought, Field) and self._site.degree > 1):
+            raise InputError(
+                f"{where} can be an unknown number or history, or a field if model.degree is 1."
+            )
+        link = sought.nodal(where) if isinstance(sought, Field) else sought.present
+        return self._terms.holder(name, link)
+
+    def _add(self, value: fem.Function | fem.Constant, nodes: Array, component: int) -> None:
+        space, nodes = self._terms.u.function_space, nodes.astype(np.int32)
+        is_function = isinstance(value, fem.Function)
+        if self._terms.components == 1:
+            self.bcs.append(fem.dirichletbc(value, nodes, None if is_function else space))
+            return
+        part, entries = space.sub(component), np.zeros(len(self._site.points(self._space)), "i4")
+        entries[self._space.dofmap.list] = part.dofmap.list
+        nodes = nodes[np.argsort(entries[nodes])]
+        dofs = [entries[nodes], nodes] if is_function else entries[nodes]
+        self.bcs.append(fem.dirichletbc(value, dofs, part))
+
+    @property
+    def vary_in_time(self) -> bool:
+        """Whether a Dirichlet value is a formula in t."""
+        return any(mentioned(formula, "t") for _, _, formula, _ in self._known)
+
+    def update(self, **time: float) -> None:
+        """Evaluate the Dirichlet values, at `t=…` in a time-dependent problem."""
+        points = self._site.points(self._space)
+        for values, nodes, formula, where in self._known:
+            values.x.array[nodes] = self._site.evaluate(formula, points[nodes], where, **time)
+
+    def added_to(self, residual: ufl.Form) -> ufl.Form:
+        """Subtract what flows in: g for Neumann, coefficient·(ambient − u) for Robin."""
+        terms = self._terms
+        for name, tags in self._tags.items():
+            ((sort, given),) = self._boundary[name].items()
+            where = f"boundary.{name}.{sort}"
+            if sort == "dirichlet" or not tags:
+                continue
+            if sort == "neumann":
+                outflow = -terms.vector(given, where)
+            elif sort == "pressure":
+                if terms.components != self._site.dimension or terms.components == 1:
+                    raise InputError(f"{where} needs a state with a component for each axis.")
+                outflow = terms.term(given, where) * ufl.FacetNormal(self._site.mesh)
+            else:
+                ambient = terms.vector(given["ambient"], f"{where}.ambient")
+                coefficient = terms.term(given["coefficient"], f"{where}.coefficient")
+                outflow = coefficient * (terms.mean - ambient)
+            residual += ufl.inner(outflow, terms.v) * self._site.ds(tags)
+        return residual

@@ -1,0 +1,1 @@
+"""A problem file's text, its keys, and their checked values."""

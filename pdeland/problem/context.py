@@ -1,0 +1,289 @@
+"""What all experiments of a problem share: the mesh, the spaces and the known fields."""
+
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pdeland.errors import InputError
+from pdeland.meshes import Domain, box_mesh, evaluate_field_file
+from pdeland.meshes.domain import ALL
+from pdeland.meshes.formats import FIELD_SUFFIXES, read_mesh_file
+from pdeland.meshes.loading.mesh_reader import RefinedMesh, read_and_refine, spread
+from pdeland.problem.config.contents import Contents
+from pdeland.problem.config.schema import Table, is_file, mentioned
+from pdeland.problem.expressions import evaluate_expression, parse_expression
+from pdeland.problem.ranks import copies_pay
+from pdeland.readings import read_readings
+from pdeland.spaces.base import Array
+from pdeland.spaces.collective import from_root, on_any_rank, on_root, shared_errors
+from pdeland.spaces.layout import Layout
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags, meshtags
+from mpi4py import MPI
+
+
+def by_precedence(names: Iterable[str]) -> list[str]:
+    """Order parts so that each overrides those before it: "all", then the rest as written."""
+    return sorted(names, key=lambda name: name != ALL)
+
+
+class Site:
+    """The mesh and the objects on it. Equal settings give the same object, as `System` needs.
+
+    Args:
+        settings: The problem.
+        finer: How many times to refine beyond `mesh.refine`.
+        is_simulation: Whether readings are to be made, so that their file need not exist.
+
+    Attributes:
+        refine: How many times the mesh is refined in all.
+        comm: The ranks that share the mesh.
+        copies: The ranks that each have a copy of the whole mesh instead, or else this one alone.
+        readers: The ranks that get what rank 0 reads from the input files, which it alone must see.
+        parameter: The unknown Function in physical scale, if the problem has one field.
+        times: The levels of time, or None for a stationary model.
+        theta: The weight of the new state in a time step.
+        files: The input files that were asked for, by their names in the problem file.
+    """
+
+    def __init__(
+        self, settings: Contents[Any], finer: int = 0, *, is_simulation: bool = False
+    ) -> None:
+        self.settings, self.finer, self.is_simulation = settings, finer, is_simulation
+        self.refine = settings["mesh"]["refine"] + finer
+        self.files: dict[str, Path] = {}
+        self._kept: dict[Hashable, Any] = {}
+        self.readers = MPI.COMM_WORLD
+        self._build_domain(settings["mesh"])
+        self.mesh, self.comm = self.domain.mesh, self.domain.mesh.comm
+        self.dimension = self.mesh.topology.dim
+        self.axes = "xyz"[: self.dimension]
+        self.degree = settings.experiments[0].model["degree"]
+        is_cellwise = settings["unknown"]["element"] == "DG0"
+        self.parameter = fem.Function(self.space(0 if is_cellwise else 1), name="unknown")
+        time = settings.sections.get("time", {})
+        self.theta, self.times = time.get("theta", 1.0), None
+        if time.get("end") is not None:
+            self.times = np.linspace(
+                time["start"] or 0.0, time["end"], (time["steps"] << finer) + 1
+            )
+        elif settings["solver"]["memory_gb"] is not None:
+            raise InputError("solver.memory_gb is for the states of a model in time. Remove it.")
+
+    def _wants_copies(self) -> bool:
+        settings, ranks = self.settings, MPI.COMM_WORLD.size
+        split, experiments = settings["solver"]["split"] or "auto", settings.experiments
+        if split == "experiments" and not settings.kind.copies_mesh:
+            raise InputError("This kind of model always splits its mesh. Remove solver.split.")
+        if ranks == 1 or self.is_simulation or not settings.kind.copies_mesh:
+            return False
+        mesh = self.domain.describe()
+        nodes = mesh["vertices"] * experiments[0].model["degree"] ** mesh["dimension"]
+        return copies_pay(nodes, len(experiments), ranks) if split == "auto" else split != "mesh"
+
+    def _build_domain(self, mesh: Table) -> None:
+        world, stored = MPI.COMM_WORLD, None
+        if mesh["file"] is not None:
+            path = self.path(mesh["file"])
+            facets = self.path(mesh["facets"]) if mesh["facets"] else None
+            stored = on_root(world, lambda: read_and_refine(path, facets, self.refine))
+        self.domain, self.copies = self._domain(mesh, stored, world), MPI.COMM_SELF
+        if self._wants_copies():
+            self.domain, self.copies = self._domain(mesh, world.bcast(stored), MPI.COMM_SELF), world
+
+    def _domain(self, mesh: Table, stored: RefinedMesh | None, comm: MPI.Comm) -> Domain:
+        if mesh["file"] is not None:
+            return spread(stored, comm)
+        if mesh["box"] is None:
+            return self.settings.kind.domain(self)
+        return box_mesh(
+            mesh["box"], mesh["cells"], cell_type=mesh["cell_type"], refine=self.refine, comm=comm
+        )
+
+    def path(self, name: str) -> Path:
+        """Return an input file's path. Its contents become part of the problem's digest."""
+        return self.files.setdefault(name, self.settings.path.parent / name)
+
+    def once[T](self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return the object that was made for this key, making it the first time."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def space(self, degree: int) -> fem.FunctionSpace:
+        """Return the Lagrange space of this degree, or DG0."""
+        element = ("P", degree) if degree else ("DG", 0)
+        return self.once(element, lambda: fem.functionspace(self.mesh, element))
+
+    @cached_property
+    def state(self) -> fem.Function:
+        """A scalar state of degree `model.degree`."""
+        return fem.Function(self.space(self.degree), name="u")
+
+    def vector_state(self, components: int) -> fem.Function:
+        """Return a state with this many components."""
+        element = "P", self.degree, (components,)
+        return self.once(
+            element, lambda: fem.Function(fem.functionspace(self.mesh, element), name="u")
+        )
+
+    def points(self, space: fem.FunctionSpace) -> Array:
+        """Return the coordinates of a space's local entries."""
+        # The space is kept too, so that no other takes its id.
+        return self.once(("points", id(space)), lambda: (space, self._rounded_points(space)))[1]
+
+    def _rounded_points(self, space: fem.FunctionSpace) -> Array:
+        # The last digits depend on the partition, and would decide a condition such as x < 0.5.
+        largest = np.abs(self.domain.describe()["bounding_box"]).max()
+        digits = 13 - int(np.floor(np.log10(largest)))
+        return space.tabulate_dof_coordinates()[:, : self.dimension].round(digits) + 0.0
+
+    def touched(self, space: fem.FunctionSpace, dimension: int, entities: Array) -> Array:
+        """Tell which local entries lie on these cells or facets, or on those of another rank."""
+        layout = Layout.of(space)
+        self.mesh.topology.create_connectivity(dimension, self.dimension)
+        marks = np.zeros(layout.local_size)
+        marks[fem.locate_dofs_topological(space, dimension, entities, remote=False)] = 1
+        return layout.with_ghosts(layout.accumulate(marks)) > 0
+
+    def in_region(self, space: fem.FunctionSpace, name: str | int) -> Array:
+        """Tell which local entries lie in a region or on its edge."""
+        return self.touched(space, self.dimension, self.domain.cells(name))
+
+    @cached_property
+    def facet_tags(self) -> MeshTags:
+        """The domain's tags, and a fresh one on the exterior facets that have none."""
+        named = self.domain.facet_tags
+        fresh = max(self.comm.allgather(int(named.values.max(initial=0)))) + 1
+        facets = np.union1d(named.indices, self.domain.facets(ALL)).astype(np.int32)
+        tags = np.full(len(facets), fresh, dtype=np.int32)
+        tags[np.searchsorted(facets, named.indices)] = named.values
+        return meshtags(self.mesh, self.dimension - 1, facets, tags)
+
+    def tags_of(self, boundary: str | int) -> set[int]:
+        """Return the `facet_tags` that make up a boundary."""
+        tags = self.facet_tags
+        own = tags.values[np.isin(tags.indices, self.domain.facets(boundary))]
+        return set().union(*self.comm.allgather(set(own.tolist())))
+
+    def shares(self, boundaries: Iterable[str]) -> dict[str, set[int]]:
+        """Give each of the `facet_tags` to the boundary that decides its condition."""
+        tags: dict[str, set[int]] = {}
+        for name in by_precedence(boundaries):
+            own = self.tags_of(name)
+            tags = {other: theirs - own for other, theirs in tags.items()} | {name: own}
+        return tags
+
+    def ds(self, tags: Iterable[int]) -> ufl.Measure:
+        """Return the measure on the exterior facets with these `facet_tags`."""
+        return ufl.Measure("ds", self.mesh, tuple(sorted(tags)), subdomain_data=self.facet_tags)
+
+    def evaluate(self, formula: Any, points: Array, where: str, **others: Array | float) -> Array:
+        """Evaluate a number or a formula at this rank's points."""
+        variables = dict(zip(self.axes, points.T, strict=True))
+        with shared_errors(self.comm):
+            return evaluate_expression(formula, variables | others, where=where)
+
+    def values(self, field: Any, space: fem.FunctionSpace, where: str) -> Array:
+        """Return a field of the problem file at a space's local entries."""
+        points = self.points(space)
+        if is_file(field):
+            return self._from_file(field, points)
+        if not isinstance(field, dict):
+            return self.evaluate(field, points, where)
+        values = np.zeros(len(points))
+        for name, inside in self._partition(field, space, where).items():
+            values[inside] = self.evaluate(field[name], points[inside], f"{where}.{name}")
+        return values
+
+    def _partition(self, table: Table, space: fem.FunctionSpace, where: str) -> dict[str, Array]:
+        """Give each local entry to the region that decides its value."""
+        names, owners = by_precedence(table), np.full(len(self.points(space)), -1)
+        for index, name in enumerate(names):
+            owners[self.in_region(space, name)] = index
+        if on_any_rank(self.comm, (owners < 0).any()):
+            raise InputError(
+                f"{where} leaves part of the mesh without a value. Add the other regions "
+                f"({', '.join(self.domain.regions)}), or all = … for the rest."
+            )
+        return {name: owners == index for index, name in enumerate(names)}
+
+    def _from_file(self, field: Table, points: Array) -> Array:
+        path = self.path(field["file"])
+        if path.suffix.lower() in FIELD_SUFFIXES:
+            return evaluate_field_file(path, points, name=field["field"], comm=self.readers)
+        from scipy.spatial import KDTree
+
+        columns = {"value": field["field"]} if field["field"] else None
+        table = read_readings(
+            path,
+            dimension=self.dimension,
+            columns=columns,
+            components=1,
+            timed=False,
+            comm=self.readers,
+        )
+        low, high = np.array(self.domain.describe()["bounding_box"])
+        spans = np.minimum(table.points.max(0), high) - np.maximum(table.points.min(0), low)
+        if (spans < 0.5 * np.maximum(high - low, np.ptp(table.points, axis=0))).any():
+            raise InputError(
+                f"The points of {path} do not cover the mesh, which spans {low.tolist()} to "
+                f"{high.tolist()}. Are they in the same units?"
+            )
+        # The nudge settles ties in the same way on every partition.
+        nudge = 1e-10 * (high - low) * np.array([1.0, 0.618, 0.382])[: self.dimension]
+        return table.values[KDTree(table.points).query(points + nudge)[1]]
+
+    def _file_degree(self, field: Table) -> int:
+        """Return 0 for a field that is stored by cell, and 1 otherwise."""
+        path = self.path(field["file"])
+        if path.suffix.lower() not in FIELD_SUFFIXES:
+            return 1
+        file = read_mesh_file(path)
+        return int(file.choose_field(field["field"], "field") in file.point_fields)
+
+    def function(self, field: Any, space: fem.FunctionSpace, where: str) -> fem.Function:
+        """Return a field of the problem file as a new Function."""
+        return self._holding(space, self.values(field, space, where))
+
+    def _holding(self, space: fem.FunctionSpace, values: Array) -> fem.Function:
+        function = fem.Function(space)
+        function.x.array[:] = values
+        return function
+
+    def known(self, field: Any, where: str, /, **variables: Any) -> Any:
+        """Return a field for use in a form. `variables` are UFL expressions, such as u or t."""
+        if isinstance(field, str) and not variables:
+            self.evaluate(field, self.points(self.space(0)), where)  # Says where it is undefined.
+        return self.term(field, where, **variables)
+
+    def term(self, field: Any, where: str, /, **variables: Any) -> Any:
+        """Like `known`, for a field that need be defined on a part of the mesh alone."""
+        used = [str(variables[name]) for name in mentioned(field, variables)]
+        return self.once((where, repr(field), *used), lambda: self._term(field, where, variables))
+
+    def _term(self, field: Any, where: str, variables: dict[str, Any]) -> Any:
+        cellwise = self.space(0)
+        if isinstance(field, int | float):
+            # A Constant, so that another number needs no new compilation.
+            return fem.Constant(self.mesh, float(field))
+        if isinstance(field, str):
+            coordinates = dict(zip(self.axes, ufl.SpatialCoordinate(self.mesh), strict=True))
+            return parse_expression(field, coordinates | variables, where=where)
+        if is_file(field):
+            degree = from_root(self.readers, lambda: self._file_degree(field))
+            return self.function(field, self.space(degree), where)
+        if not any(isinstance(entry, str) for entry in field.values()):
+            return self.function(field, cellwise, where)
+        return sum(
+            ufl.conditional(
+                ufl.gt(self._holding(cellwise, inside), 0.5),
+                self.term(field[name], f"{where}.{name}", **variables),
+                0.0,
+            )
+            for name, inside in self._partition(field, cellwise, where).items()
+        )

@@ -1,0 +1,1 @@
+"""A problem's readings and their noise, measured or simulated."""

@@ -1,0 +1,189 @@
+"""[data]: the readings of all experiments, their weights and their noise level."""
+
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+from pdeland.errors import InputError
+from pdeland.problem.config.settings import Experiment, Settings
+from pdeland.problem.context import Site
+from pdeland.problem.kind import Measurements
+from pdeland.spaces.base import Array
+from pdeland.spaces.noise import estimate_noise, noise_level_of
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What is known about the errors of all readings, in the order of the experiments.
+
+    Attributes:
+        level: δ in the weighted norm, or None if it is unknown.
+        std: Each reading's deviation, or None.
+        weights: 1/std² if the deviations differ, or else 1. A missing reading has 0.
+        origin: "stated", "estimated", "column" or "unknown".
+        unit: One reading's deviation in the weighted norm, if `std` is known.
+    """
+
+    level: float | None
+    std: Array | None
+    weights: Array
+    origin: str
+    unit: float | None = None
+
+
+def read_measurements(site: Site, experiment: Experiment) -> Measurements:
+    """Return an experiment's readings, less their reference if it has one."""
+    kind, data = site.settings.kind, experiment.data
+
+    def read(file: str) -> Measurements:
+        given = kind.read(site, experiment, file)
+        return _logarithms(experiment, given) if data.get("log") else given
+
+    readings = read(data["file"])
+    if data["reference"] is None:
+        return readings
+    reference = read(data["reference"])
+    # Either file may lack rows or have another order, so pair them by their labels.
+    rows_of = defaultdict(list)
+    for row, label in enumerate(zip(*reference.labels.values(), strict=True)):
+        rows_of[label].append(row)
+    partners = [rows_of.get(label) for label in zip(*readings.labels.values(), strict=True)]
+
+    def paired(column: Array) -> Array:
+        return np.array([column[rows].mean() if rows else np.nan for rows in partners])
+
+    values, std = readings.values - paired(reference.values), readings.std
+    if std is not None and reference.std is not None:
+        std = np.hypot(std, paired(reference.std))
+    lost = int(np.sum(np.isnan(values) & ~np.isnan(readings.values)))
+    if np.isnan(values).all():
+        raise InputError(
+            f"{data['reference']} has none of the sensors of {data['file']}. A reference needs "
+            f"the same {', '.join(readings.labels)}."
+        )
+    if lost:
+        message = f"Dropped {lost} readings of {data['file']} that {data['reference']} lacks."
+        warnings.warn(message, stacklevel=2)
+    sizes = np.hypot(readings.values, paired(reference.values))
+    return replace(readings, values=values, std=std, sizes=sizes, dropped=readings.dropped + lost)
+
+
+def _logarithms(experiment: Experiment, readings: Measurements) -> Measurements:
+    values = readings.values
+    if (wrong := values <= 0).any():
+        row = "" if readings.rows is None else f", row {readings.rows[wrong][0]},"
+        raise InputError(
+            f"{readings.source}{row} has a reading that is not above 0 ({wrong.sum()} are not), "
+            "so it has no logarithm. Remove those readings, or data.log."
+        )
+    std = _deviations(experiment, readings)[0]
+    relative = None if std is None else std / np.nan_to_num(values, nan=1.0)
+    return replace(readings, values=np.log(values), std=relative, is_log=True)
+
+
+def _estimated(readings: Measurements) -> float:
+    if readings.points is None:
+        raise InputError('noise_std = "estimate" needs readings at points. Give it as a number.')
+    places, used = readings.points, ~np.isnan(readings.values)
+    if "t" in readings.labels and np.ptp(times := readings.labels["t"]):
+        places = np.column_stack([places, times * (np.ptp(places) or 1.0) / np.ptp(times)])
+    component = readings.labels.get("component", np.zeros(len(used)))
+    parts = [used & (component == name) for name in np.unique(component)]
+    try:
+        each = [estimate_noise(places[part], readings.values[part]) for part in parts]
+        return each[0] if len(each) == 1 else float(np.sqrt(np.mean(np.square(each))))
+    except InputError as error:
+        raise InputError(
+            f"{str(error).partition(' Give')[0]} Set data.noise_std to a number, or remove it."
+        ) from None
+
+
+def _deviations(experiment: Experiment, readings: Measurements) -> tuple[Array | None, str]:
+    """Return the deviations with `data.relative_error` in them, and where they come from."""
+    data, share = experiment.data, experiment.data["relative_error"]
+    if readings.is_log:
+        if readings.std is None:
+            return None, "unknown"
+        if data["noise_std"] == "estimate":
+            return readings.std, "estimated"
+        return readings.std, "stated" if share or isinstance(data["noise_std"], float) else "column"
+    std, origin = _absolute_deviations(experiment, readings)
+    if share is None:
+        return std, origin
+    if data["noise_level"] is not None:
+        raise InputError("Give data.relative_error or data.noise_level, not both.")
+    if origin == "column" and data["noise_std"] is None:
+        warnings.warn(
+            f"{data['file']} has its own deviations, so data.relative_error is not used. Set "
+            'data.noise_std to "column" to combine the two.',
+            stacklevel=2,
+        )
+        return std, origin
+    sizes = np.abs(readings.values if readings.sizes is None else readings.sizes)
+    total = np.hypot(0.0 if std is None else std, share * sizes)
+    missing = np.isnan(readings.values)
+    if (exact := (total == 0) & ~missing).any():
+        row = "" if readings.rows is None else f", row {readings.rows[exact][0]},"
+        raise InputError(
+            f"{data['file']}{row} has a reading of 0, which data.relative_error would make exact. "
+            "Add data.noise_std, the deviation of the smallest readings."
+        )
+    return np.where(missing, total[~missing][0], total), "stated" if std is None else origin
+
+
+def _absolute_deviations(
+    experiment: Experiment, readings: Measurements
+) -> tuple[Array | None, str]:
+    stated = experiment.data["noise_std"]
+    if stated == "column" and readings.std is None:
+        raise InputError(
+            f"{experiment.data['file']} has no column of deviations. Call it std, or set "
+            "data.columns.std to its heading."
+        )
+    if stated in (None, "column"):
+        if readings.std is None or experiment.data["noise_level"] is not None:
+            return None, "unknown"
+        return readings.std, "column"
+    if readings.std is not None:
+        warnings.warn(
+            f"data.noise_std overrides the deviations in {experiment.data['file']}. Remove it to "
+            "use them.",
+            stacklevel=2,
+        )
+    if stated == "estimate":
+        return np.full(len(readings.values), _estimated(readings)), "estimated"
+    return np.full(len(readings.values), stated), "stated"
+
+
+def describe_noise(settings: Settings, readings: list[Measurements]) -> Noise:
+    """Work out the weights and δ."""
+    experiments = settings.experiments
+    used = ~np.isnan(np.concatenate([own.values for own in readings]))
+    count = int(used.sum())
+    parts, origins = zip(*map(_deviations, experiments, readings), strict=True)
+    level, model_error = (experiments[0].data[key] for key in ("noise_level", "model_error"))
+    if all(part is None for part in parts):
+        if level is None and model_error is not None:
+            raise InputError("data.model_error adds to the noise, so give data.noise_std too.")
+        if level is None:
+            return Noise(None, None, used.astype(float), "unknown")
+        if not settings.stops_at_least_risk or level == 0:
+            return Noise(float(np.hypot(level, model_error or 0)), None, 1.0 * used, "stated")
+        std, origin = np.full(len(used), level / np.sqrt(count)), "stated"
+    elif "unknown" in origins:
+        name = experiments[origins.index("unknown")].name
+        raise InputError(f'Experiment "{name}" has no noise_std. Give it to all or to none.')
+    else:
+        std, origin = np.concatenate(parts), "estimated" if "estimated" in origins else origins[0]
+    if settings.stops_at_least_risk and model_error:
+        std = np.hypot(std, model_error / np.sqrt(count))
+    unit, weights = float(std[used][0]), used.astype(float)
+    if np.ptp(std[used]):
+        unit, weights = 1.0, np.where(used, std**-2, 0.0)
+    if settings.stops_at_least_risk:
+        # This stop needs the noise's expected norm, and the others a bound on it.
+        return Noise(unit * float(np.sqrt(count)), std, weights, origin, unit)
+    spread_error = (model_error or 0.0) * float(np.sqrt(weights[used].mean()))
+    return Noise(noise_level_of(unit, count, model_error=spread_error), std, weights, origin, unit)

@@ -1,0 +1,104 @@
+"""Difference imaging as the default of a tomography problem that has a reference."""
+
+import warnings
+from typing import Any
+
+from pdeland.errors import InputError
+from pdeland.models.imaging.difference import MOST_ELECTRODES, DifferenceImaging
+from pdeland.models.tomography import Tomography
+from pdeland.problem.config.settings import Experiment, Settings
+from pdeland.problem.context import Site
+from pdeland.problem.kinds.tomography import electrodes, voltages
+from pdeland.problem.plan import Plan
+from pdeland.spaces.base import Array
+
+import numpy as np
+from dolfinx import fem
+
+
+def obstacle(settings: Settings) -> str | None:
+    """Say what in the file asks for another method than difference imaging, if anything does."""
+    model, data = settings.experiments[0].model, settings.experiments[0].data
+    unknown, stated = settings["unknown"], settings.stated
+    if data["reference"] is None:
+        return "there is no data.reference"
+    if not 4 <= electrodes.count(model) <= MOST_ELECTRODES:
+        return f"there are not 4 to {MOST_ELECTRODES} electrodes"
+    is_other = {
+        **{key: key.startswith("method.") and key != "method.max_iterations" for key in stated},
+        **dict.fromkeys(("data.noise_level", "data.model_error", "data.relative_error"), True),
+        "data.noise_std": isinstance(data["noise_std"], str),
+        "model.calibrate": not model["calibrate"],
+        "unknown.scale": unknown["scale"] == "linear",
+        "unknown.weight": unknown["weight"] == "uniform",
+    }
+    if others := sorted(key for key in stated if is_other[key]):
+        return f"the file sets {others[0]}"
+    return "the file says format = 1" if settings.is_classic else None
+
+
+def _bounds(site: Site, background: fem.Function) -> dict[str, Array]:
+    """Return the bounds on σ. Outside `unknown.region` both are the background."""
+    table, space = site.settings["unknown"], background.function_space
+    inside, size = np.array(True), space.dofmap.index_map.size_local
+    if (names := table["region"]) is not None:
+        masks = [site.in_region(space, n) for n in (names if type(names) is list else [names])]
+        inside = np.logical_or.reduce(masks)
+    given = {
+        key: default if table[key] is None else site.values(table[key], space, f"unknown.{key}")
+        for key, default in {"lower": 0.0, "upper": np.inf}.items()
+    }
+    return {key: np.where(inside, own, background.x.array)[:size] for key, own in given.items()}
+
+
+def imaging_plan(
+    site: Site, experiment: Experiment, model: Tomography
+) -> tuple[Plan, DifferenceImaging]:
+    """Calibrate the site's parameter and the model to the reference, and pose the problem."""
+    data, limit = experiment.data, site.settings["method"]["max_iterations"]
+    files = [data["reference"], data["file"], *(data["frames"] or [])]
+    reference, first, *others = (voltages.read(site, experiment, file) for file in files)
+    # The start may be in any unit, so the bounds must not have cut its shape.
+    initial, space = site.settings["unknown"]["initial"], site.parameter.function_space
+    site.parameter.x.array[:] = site.values(
+        1.0 if initial is None else initial, space, "unknown.initial"
+    )
+    imaging = DifferenceImaging(
+        model.with_patterns(model.injections, model.measurements), reference.values
+    )
+    site.parameter.x.array[:] = imaging.calibrated.background.x.array
+    model.contact_impedance.value[:] = imaging.calibrated.contact_impedance
+    options: dict[str, Any] = {"noise_std": data["noise_std"], **_bounds(site, site.parameter)}
+    frame, limits = (
+        imaging.frame(first.values, **options),
+        {} if limit is None else {"max_iterations": limit},
+    )
+
+    # The run weighs all combinations alike, so they are judged by one deviation too.
+    typical = np.sqrt(np.mean(frame.deviations**2))
+
+    def frames() -> list[fem.Function]:
+        found = []
+        for file, own in zip(files[2:], others, strict=True):
+            try:
+                image = imaging.image(own.values, **options, **limits)
+            except InputError as error:
+                warnings.warn(f"{file} has no image: {error}", stacklevel=2)
+                found.append(model.domain.element(np.full(model.domain.size, np.nan)))
+                continue
+            if image.result.status != "converged":
+                warnings.warn(f"{file}: {image.result.message}", stacklevel=2)
+            found.append(image.conductivity)
+        return found
+
+    plan = Plan(
+        frame.operator,
+        frame.data,
+        frame.arguments | limits,
+        physical=frame.operator.physical,
+        predicted=lambda x: frame.explained(x).ravel(),
+        scaled_residual=lambda x: (frame.data - frame.operator.tangent(x).value) / typical,
+        noise_std=frame.noise_std,
+        frames=frames,
+    )
+    return plan, imaging

@@ -1,0 +1,1 @@
+"""The unknowns that a problem file declares."""

@@ -1,0 +1,83 @@
+"""[unknown] and [unknown.NAME]: which unknowns a problem has, and of what type."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pdeland.errors import InputError
+from pdeland.problem.config.schema import Keys, Table, checked, completed
+from pdeland.problem.expressions.operations import CONSTANTS, FUNCTIONS
+
+# The keys that an unknown of each type does not take.
+_NOT_TAKEN = {
+    "field": ("steps",),
+    "number": ("element", "region", "weight", "penalty", "beta", "steps"),
+    "regions": ("element", "weight", "penalty", "beta", "steps"),
+    "history": ("element", "region"),
+}
+TYPES = tuple(_NOT_TAKEN)
+# Coordinates, the time, the state and what is derived from it, and the words of formulas.
+_RESERVED = re.compile(r"[xyzt]|u[xyz]?(_[xyz])?|(stress|strain)_[xyz]{2}|and|or|not|free")
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A term of a kind's equation that an unknown of the same name replaces.
+
+    Attributes:
+        label: What the report calls it.
+        is_positive: Whether it must be above 0. Then it starts from 1.
+        scale: Its default `scale`.
+        default: Its value if it is known, and its key in [model] has no default.
+    """
+
+    label: str
+    is_positive: bool = False
+    scale: str = "linear"
+    default: float = 0.0
+
+
+def take_named(tables: Table, keys: Keys) -> Table:
+    """Remove the tables [unknown.NAME] from the file's tables, and return them."""
+    section = tables.get("unknown")
+    if not isinstance(section, dict) or "type" not in keys:
+        return {}
+    names = [name for name, entry in section.items() if name not in keys and type(entry) is dict]
+    for name in names:
+        if not _NAME.fullmatch(name) or _RESERVED.fullmatch(name) or name in FUNCTIONS | CONSTANTS:
+            raise InputError(
+                f'An unknown cannot be called "{name}". Use letters, digits and _, and no name '
+                "that formulas have already, such as x, t, u, e or exp."
+            )
+    return {name: section.pop(name) for name in names}
+
+
+def described(keys: Keys, given: Table, where: str, coefficient: Coefficient | None) -> Table:
+    """Return an unknown's checked table, with the defaults for the coefficient that it is."""
+    table = completed(keys, checked(keys, given, where), where)
+    if "type" not in keys:
+        return table
+    if "type" not in given and not coefficient:
+        table["type"] = "number"
+    if "scale" not in given and coefficient:
+        table["scale"] = coefficient.scale
+    for key in _NOT_TAKEN[table["type"]]:
+        if key in given:
+            raise InputError(
+                f'{where}.{key} does not apply to an unknown of type "{table["type"]}". '
+                f"Remove it, or set {where}.type."
+            )
+    return table
+
+
+def truths_by_name(given: object, names: Mapping[str, Table]) -> Table:
+    """Part `simulate.truth` among the unknowns."""
+    if isinstance(given, dict) and given and set(given) <= set(names):
+        return given
+    if len(names) > 1:
+        raise InputError(
+            "simulate.truth needs an entry for each unknown, as in "
+            f"{', '.join(f'truth.{name} = …' for name in names)}, and no others."
+        )
+    return dict.fromkeys(names, given)

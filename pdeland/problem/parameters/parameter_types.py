@@ -1,0 +1,310 @@
+"""The types of unknown: a field, a field on a boundary, numbers, and a function of time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from pdeland.errors import InputError
+from pdeland.operators.transient.history import History, HistorySpace
+from pdeland.problem.config.schema import Table, is_file, mentioned
+from pdeland.problem.context import Site
+from pdeland.problem.parameters.parameter_map import Link
+from pdeland.spaces.base import Array, DiagonalSpace
+from pdeland.spaces.collective import on_any_rank
+from pdeland.spaces.fields import FieldSpace
+from pdeland.spaces.joint import ConstantSpace, JointSpace
+from pdeland.spaces.layout import Layout
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import create_submesh
+
+# More values of a history than this cost time, and readings seldom resolve them.
+_DEFAULT_HISTORY_STEPS = 200
+
+
+class Sought(ABC):
+    """One unknown, in physical scale. Every rank calls every method.
+
+    Attributes:
+        name: Its name in formulas.
+        table: Its keys.
+        where: Their section, for messages.
+        link: What stands for it in the residual.
+        start: The array form of its start.
+    """
+
+    link: Link
+    start: Array
+
+    def __init__(self, site: Site, name: str) -> None:
+        self.site, self.name, self.table = site, name, site.settings.unknowns[name]
+        self.where = site.settings.section_of(name)
+
+    @property
+    @abstractmethod
+    def space(self) -> DiagonalSpace[Any]:
+        """The space in which it is sought."""
+
+    @abstractmethod
+    def values(self, field: Any, where: str) -> Array:
+        """Return the array form of a field of the problem file."""
+
+    @abstractmethod
+    def places(self) -> dict[str, Array]:
+        """Return the columns that say where each entry of the array form is."""
+
+    @property
+    def present(self) -> Link:
+        """What stands for it at the end of a time step."""
+        return self.link
+
+    def inside(self) -> Array:
+        """Tell which entries are unknown."""
+        return np.ones(self.space.size, dtype=bool)
+
+    def start_from(self, values: Array, field: Any, where: str) -> None:
+        """Set the start, which the file gave as `field`."""
+        self.start = values
+
+    def nodal(self, where: str) -> Link:
+        """Return a link to a Function with a value at each vertex."""
+        raise InputError(f"{where} can be an unknown number, or a field in P1.")
+
+    def _region_names(self) -> list[str | int] | None:
+        names = self.table["region"]
+        return names if names is None or isinstance(names, list) else [names]
+
+
+class Field(Sought):
+    """A field on the whole mesh."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        super().__init__(site, name)
+        space = site.space(0 if self.table["element"] == "DG0" else 1)
+        self.function = fem.Function(space) if site.settings.named else site.parameter
+        self.link, self._layout = Link(self.function), Layout.of(space)
+
+    @cached_property
+    def space(self) -> FieldSpace:
+        return FieldSpace(self._layout.space)
+
+    def values(self, field: Any, where: str) -> Array:
+        return self.site.values(field, self._layout.space, where)[: self._layout.owned_size]
+
+    def places(self) -> dict[str, Array]:
+        points = self.site.points(self._layout.space)[: self._layout.owned_size]
+        return dict(zip(self.site.axes, points.T, strict=True))
+
+    def inside(self) -> Array:
+        if (names := self._region_names()) is None:
+            return super().inside()
+        masks = [self.site.in_region(self._layout.space, name) for name in names]
+        return np.logical_or.reduce(masks)[: self._layout.owned_size]
+
+    def start_from(self, values: Array, field: Any, where: str) -> None:
+        self.start, self.function.x.array[:] = values, self._layout.with_ghosts(values)
+
+    def nodal(self, where: str) -> Link:
+        return super().nodal(where) if self.table["element"] == "DG0" else self.link
+
+
+def _entry_of_vertex(space: fem.FunctionSpace) -> Array:
+    topology = space.mesh.topology
+    vertices = topology.index_map(0)
+    entries = np.zeros(vertices.size_local + vertices.num_ghosts, dtype=np.int32)
+    entries[topology.connectivity(topology.dim, 0).array] = space.dofmap.list.ravel()
+    return entries
+
+
+class BoundaryField(Field):
+    """A field on a mesh of the facets whose conditions use it, so its penalty belongs to them."""
+
+    def __init__(self, site: Site, name: str, tags: set[int]) -> None:
+        Sought.__init__(self, site, name)
+        if site.dimension == 1:
+            raise InputError(f'A boundary in 1-D is a point. Set {self.where}.type = "number".')
+        if self.table["element"] == "DG0" or self.table["region"] is not None:
+            raise InputError(f"{self.where} lies on a boundary, so it takes no region and no DG0.")
+        if not tags:
+            raise InputError(f"{self.where} has no facets: other boundaries override its own.")
+        facets = site.facet_tags.indices[np.isin(site.facet_tags.values, list(tags))]
+        side, _, vertex_map, _ = create_submesh(site.mesh, site.dimension - 1, facets)
+        self.function = fem.Function(fem.functionspace(side, ("P", 1)))
+        self._layout, outer = Layout.of(self.function.function_space), Layout.of(site.space(1))
+        entries = _entry_of_vertex(self._layout.space)
+        own = np.flatnonzero(entries < self._layout.owned_size).astype(np.int32)
+        vertices = vertex_map.sub_topology_to_topology(own, False)
+        marks = np.zeros(outer.local_size)
+        marks[_entry_of_vertex(outer.space)[vertices]] = self._layout.positions[entries[own]] + 1
+        self.link = Link(fem.Function(outer.space), outer.accumulate(marks).astype(int) - 1)
+
+    def values(self, field: Any, where: str) -> Array:
+        if isinstance(field, dict) and not is_file(field):
+            raise InputError(f"{where} lies on a boundary. Give it as a number or a formula.")
+        return super().values(field, where)
+
+
+class Number(Sought):
+    """One number."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        super().__init__(site, name)
+        self.link = Link(fem.Constant(site.mesh, 0.0))
+
+    @cached_property
+    def space(self) -> ConstantSpace:
+        return ConstantSpace((), self.site.comm)
+
+    @property
+    def entries(self) -> list[str]:
+        """What each of its values is called."""
+        return [self.name]
+
+    def values(self, field: Any, where: str) -> Array:
+        if not isinstance(field, float):
+            raise InputError(f'{where} must be a number, unless {self.where}.type is "field".')
+        return np.full(self.space.size, field)
+
+    def places(self) -> dict[str, Array]:
+        return {"name": np.array(self.entries)[: self.space.size]}
+
+    def nodal(self, where: str) -> Link:
+        space = self.site.space(1)
+        return Link(fem.Function(space), np.zeros(Layout.of(space).owned_size, dtype=int))
+
+
+class Regions(Number):
+    """A number for each of some regions. Other cells keep the start."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        Sought.__init__(self, site, name)
+        self._names = self._region_names() or list(site.domain.regions)
+        if not self._names:
+            raise InputError(
+                f"{self.where} has a number for each region, but the mesh has no regions. Use "
+                'several numbers in a formula, such as "where(x < 0.5, a1, a2)".'
+            )
+        self._cells = FieldSpace(site.space(0))
+        owners = np.full(self._cells.size, -1)
+        for index, region in enumerate(self._names):
+            owners[site.in_region(site.space(0), region)[: len(owners)]] = index
+        for index, region in enumerate(self._names):
+            if not on_any_rank(site.comm, (owners == index).any()):
+                raise InputError(f'{self.where}.region: later regions cover all of "{region}".')
+        self._owners, self.link = owners, Link(fem.Function(site.space(0)), owners)
+
+    @cached_property
+    def space(self) -> ConstantSpace:
+        return ConstantSpace((len(self._names),), self.site.comm)
+
+    @property
+    def entries(self) -> list[str]:
+        return [f"{self.name} in {region}" for region in self._names]
+
+    def _by_cell(self, field: Any, where: str) -> Array:
+        return self.site.values(field, self.site.space(0), where)[: self._cells.size]
+
+    def values(self, field: Any, where: str) -> Array:
+        """Return the mean over each region."""
+        if isinstance(field, float):
+            return super().values(field, where)
+        weights = self._cells.weights
+        integrals, volumes = (
+            self.link.transposed(self.space, each)
+            for each in (weights * self._by_cell(field, where), weights)
+        )
+        return integrals / volumes
+
+    def start_from(self, values: Array, field: Any, where: str) -> None:
+        self.start = values
+        self.link = Link(self.link.holder, self._owners, self._by_cell(field, where))
+
+    def on_cells(self, values: Array, *, with_known: bool) -> fem.Function:
+        """Return a Function of these values. Other cells have their known value, or else 0."""
+        elsewhere = self.link.elsewhere if with_known else 0.0
+        return self._cells.element(self.link.copied(self.space, values, elsewhere))
+
+    def nodal(self, where: str) -> Link:
+        return Sought.nodal(self, where)
+
+
+class Course(Sought):
+    """A function of time, linear between evenly spaced times."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        super().__init__(site, name)
+        if (levels := site.times) is None:
+            raise InputError(f"{self.where} is a history, which needs a model with [time].")
+        steps = self.table["steps"] or min(len(levels) - 1, _DEFAULT_HISTORY_STEPS)
+        if steps >= len(levels):
+            raise InputError(f"{self.where}.steps must be at most time.steps.")
+        count = len(levels) if site.is_simulation else steps + 1
+        self._times = np.linspace(levels[0], levels[-1], count)
+        self._present = self._delayed(0.0)
+        # Between the ends of a step, the residual needs the value at tₙ − (1 − θ)Δt.
+        delay = (1 - site.theta) * (levels[1] - levels[0])
+        self.link = self._delayed(delay) if delay else self._present
+
+    def _delayed(self, delay: float) -> Link:
+        history = History(fem.Constant(self.site.mesh, 0.0), self._times + delay)
+        return Link(history, HistorySpace(history).positions)
+
+    @property
+    def present(self) -> Link:
+        return self._present
+
+    @cached_property
+    def space(self) -> FieldSpace:
+        return FieldSpace(self._present.holder.function_space)  # type: ignore[union-attr]
+
+    def values(self, field: Any, where: str) -> Array:
+        if isinstance(field, dict) or mentioned(field, "xyz"):
+            raise InputError(f"{where} must be a number or a formula in t.")
+        times = self.places()["t"]
+        return self.site.evaluate(
+            field, np.zeros((len(times), self.site.dimension)), where, t=times
+        )
+
+    def places(self) -> dict[str, Array]:
+        return {"t": self._times[self.space.positions]}
+
+
+def _boundary_tags(site: Site, name: str) -> Iterator[set[int]]:
+    for experiment in site.settings.experiments:
+        for boundary, tags in site.shares(experiment.boundary).items():
+            if mentioned(experiment.boundary[boundary], [name]):
+                yield tags
+
+
+def _formulas(model: Table) -> list[Any]:
+    words = ("kind", "unknown", "file", "function", "plane", "nullspace")
+    return [value for key, value in model.items() if key not in words]
+
+
+def _made(site: Site, name: str) -> Sought:
+    settings = site.settings
+    sort = settings.unknowns[name].get("type", "field")
+    if sort != "field":
+        return {"number": Number, "regions": Regions, "history": Course}[sort](site, name)
+    is_in_volume = name in settings.kind.coefficients or name not in settings.named
+    is_in_volume = is_in_volume or any(
+        mentioned([*_formulas(experiment.model), experiment.data["observe"]], [name])
+        for experiment in settings.experiments
+    )
+    if is_in_volume or not (tags := list(_boundary_tags(site, name))):
+        return Field(site, name)
+    return BoundaryField(site, name, set().union(*tags))
+
+
+def sought_in(site: Site) -> dict[str, Sought]:
+    """Return the problem's unknowns by name."""
+    return site.once("sought", lambda: {name: _made(site, name) for name in site.settings.unknowns})
+
+
+def joint_space(site: Site) -> DiagonalSpace[Any]:
+    """Return the space of all unknowns, which is the unknown's own if there is one."""
+    each = list(sought_in(site).values())
+    spaces = [own.space.with_origin(lambda own=own: own.start.copy()) for own in each]  # type: ignore[misc]
+    return JointSpace(spaces) if len(spaces) > 1 else spaces[0]

@@ -1,0 +1,106 @@
+"""The unknowns as the method sees them: their starts, bounds, scales, regions and weights."""
+
+import warnings
+
+from pdeland.errors import InputError
+from pdeland.operators.base import ArrayOperator
+from pdeland.operators.composite.transforms import LogScale, Restricted, Transformed, Weighted
+from pdeland.operators.diagnostics.checks import sensitivity
+from pdeland.problem.context import Site
+from pdeland.problem.parameters.parameter_map import split
+from pdeland.problem.parameters.parameter_types import Sought
+from pdeland.spaces.base import Array
+from pdeland.spaces.collective import on_any_rank
+
+import numpy as np
+
+# The weight's floor, as a share of the mean sensitivity. It bounds the steps in blind spots.
+_WEIGHT_FLOOR = 0.01
+
+
+class Unknown:
+    """One unknown. Making it sets the start of `sought`.
+
+    Attributes:
+        label: What the report calls it.
+        is_positive: Whether it must be above 0 to make sense.
+        lower: The bound at this rank's own entries, in the method's scale, or None.
+        upper: Likewise.
+        inside: Which of those entries are unknown.
+        truth: The array form of `simulate.truth`, or None.
+    """
+
+    def __init__(self, site: Site, sought: Sought) -> None:
+        self.sought, self.name, self.table = sought, sought.name, sought.table
+        settings, table, where = site.settings, sought.table, sought.where
+        coefficient = settings.kind.coefficients.get(self.name)
+        self.label = table["label"] or (coefficient.label if coefficient else self.name)
+        self.is_log = table["scale"] == "log"
+        self.is_positive = bool(coefficient and coefficient.is_positive)
+        if (given := table["initial"]) is None and (given := settings.kind.start(site)) is None:
+            given = float(self.is_log or self.is_positive)
+        self.inside, initial = sought.inside(), sought.values(given, f"{where}.initial")
+        lower, upper = (
+            np.full(len(initial), free)
+            if table[key] is None
+            else sought.values(table[key], f"{where}.{key}")
+            for key, free in {"lower": -np.inf, "upper": np.inf}.items()
+        )
+        self._refuse(lower > upper, f"{where}.lower is above {where}.upper", "Are they swapped?")
+        if self.is_log:
+            for key, values in (("initial", initial), ("upper", upper)):
+                self._refuse(values <= 0, f"{where}.{key} is not above 0", "Log scale needs that.")
+        start = np.where(self.inside, np.clip(initial, lower, upper), initial)
+        if table["initial"] is not None and on_any_rank(site.comm, (start != initial).any()):
+            warnings.warn(f"{where}.initial was moved into the bounds.", stacklevel=2)
+        sought.start_from(start, given, f"{where}.initial")
+        self.lower = None if table["lower"] is None else self._scaled(lower)
+        self.upper = None if table["upper"] is None else self._scaled(upper)
+        self.truth = None
+        if (truth := settings.truths.get(self.name)) is not None:
+            self.truth = sought.values(truth, settings.truth_key(self.name))
+
+    def _refuse(self, wrong: Array, cause: str, remedy: str) -> None:
+        comm = self.sought.site.comm
+        if not on_any_rank(comm, wrong.any()):
+            return
+        columns = [column[wrong].tolist() for column in self.sought.places().values()]
+        first = min(filter(None, comm.allgather(min(zip(*columns, strict=True), default=None))))
+        place = f"for {first[0]}"
+        if not isinstance(first[0], str):
+            place = f"at {tuple(round(entry, 9) for entry in first)}"
+        raise InputError(f"{cause} {place}. {remedy}")
+
+    def _scaled(self, values: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(values, 0)) if self.is_log else values
+
+    def weight(self, response: Array) -> Array:
+        """Return the weight in its inner product, with a mean of 1, given its sensitivity."""
+        space = self.sought.space
+        if self.table["weight"] == "uniform":
+            return np.ones(space.size)
+        if not (mean := space.integral(response) / space.integral(np.ones(space.size))):
+            where = self.sought.where
+            raise InputError(
+                "The readings do not respond to the unknown at its start, so there is no "
+                f"sensitivity to weight by. Change {where}.initial, or remove {where}.weight."
+            )
+        return (response / mean + _WEIGHT_FLOOR) / (1 + _WEIGHT_FLOOR)
+
+
+def transformed(
+    physical: ArrayOperator, unknowns: list[Unknown]
+) -> tuple[Transformed, Transformed]:
+    """Return the operator in the unknowns' scales and regions, without their weights and with."""
+    logs = [index for index, own in enumerate(unknowns) if own.is_log]
+    plain = scaled = Transformed(physical)
+    if logs:
+        plain = scaled = LogScale(physical, parts=logs if len(logs) < len(unknowns) else None)
+    if any(own.table["region"] is not None for own in unknowns):
+        plain = Restricted(scaled, 1.0 * np.concatenate([own.inside for own in unknowns]))
+    if all(own.table["weight"] == "uniform" for own in unknowns):
+        return plain, plain
+    responses = split(scaled.domain, scaled.domain.array(sensitivity(scaled)))
+    weights = [own.weight(response) for own, response in zip(unknowns, responses, strict=True)]
+    return plain, Weighted(plain, np.concatenate(weights))

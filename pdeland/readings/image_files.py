@@ -1,0 +1,143 @@
+"""The numbers that a PNG, TIFF or array file stores, at their full depth."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+from pdeland.errors import InputError
+from pdeland.files.text import parsing, read_bytes, read_text
+from pdeland.readings.tables.array_files import ARRAY_SUFFIXES, load_arrays
+from pdeland.readings.tables.delimited import read_matrix
+
+import numpy as np
+
+_PICTURES = (".png", ".tif", ".tiff")
+_UNSUPPORTED = (".jpg", ".jpeg", ".gif", ".bmp", ".webp")
+SUFFIXES = _PICTURES + _UNSUPPORTED
+_NO_DATA_TAG = 42113  # GDAL's.
+
+
+def read_pixels(
+    path: Path, variable: str | int | None, text: Mapping[str, str | None]
+) -> np.ma.MaskedArray:
+    """Return an image's rows as they are stored, with transparent pixels masked.
+
+    Args:
+        path: The file.
+        variable: The array to take from an npz or mat file.
+        text: The `encoding`, `decimal` and `delimiter` of a matrix in a text file.
+    """
+    suffix = path.suffix.lower()
+    if suffix in (*_UNSUPPORTED, ".xlsx", ".vtu", ".xdmf", ".xmf"):
+        raise InputError(
+            f"{path}: {suffix} files are not supported as images. Save the measured values as "
+            "TIFF, PNG, .npy or a matrix in a text file."
+        )
+    if suffix in _PICTURES:
+        content, is_png = read_bytes(path), suffix == ".png"
+        with parsing(path, "a PNG image" if is_png else "a TIFF image"):
+            pixels = _png(path, content) if is_png else _tiff(path, content)
+    elif suffix in ARRAY_SUFFIXES:
+        arrays = {name: a for name, a in load_arrays(path, variable).items() if a.ndim > 1}
+        if len(arrays) != 1:
+            raise InputError(
+                f"{path} must hold one array of rows and columns, but has {len(arrays)}."
+                + f" Set sheet to one of: {', '.join(arrays)}." * bool(arrays)
+            )
+        (pixels,) = arrays.values()
+    else:
+        written = read_text(path, text.get("encoding"))
+        pixels = read_matrix(written, str(path), text.get("decimal"), text.get("delimiter"))
+    if pixels.dtype.kind not in "biuf":
+        raise InputError(f"{path} holds {pixels.dtype} entries. Save real numbers.")
+    return np.ma.asarray(pixels)
+
+
+def _colours(path: Path) -> InputError:
+    return InputError(
+        f"{path} has a palette of colours, which do not tell the measured values. Save those "
+        "as a grey or floating-point image."
+    )
+
+
+def _with_alpha(pixels: np.ndarray) -> np.ma.MaskedArray:
+    """Mask the pixels whose last channel, the opacity, is 0."""
+    colours = pixels[..., :-1]
+    return np.ma.array(colours, mask=np.broadcast_to(pixels[..., -1:] == 0, colours.shape))
+
+
+def _png(path: Path, content: bytes) -> np.ndarray:
+    # Pillow would cut 16-bit colours down to 8 bits.
+    import png
+
+    width, height, rows, info = png.Reader(bytes=content).read()
+    pixels = np.array([np.asarray(row) for row in rows]).reshape(height, width, info["planes"])
+    if info["planes"] == 1 and not info["greyscale"]:
+        pixels = np.array(info["palette"], dtype=np.uint8)[pixels[..., 0]]
+        if np.ptp(pixels[..., :3], axis=-1).any():
+            raise _colours(path)
+    if "transparent" in info:
+        return _with_alpha(np.dstack([pixels, (pixels != info["transparent"]).any(axis=-1)]))
+    return _with_alpha(pixels) if pixels.shape[-1] in (2, 4) else pixels
+
+
+def _tiff(path: Path, content: bytes) -> np.ndarray:
+    import tifffile
+
+    with tifffile.TiffFile(io.BytesIO(content)) as file:
+        page = file.pages.first
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+            raise _colours(path)
+        if page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
+            raise InputError(
+                f"{path} is compressed as JPEG, which alters the values and is not supported. "
+                "Export the measurement again with a lossless compression."
+            )
+        if page.tags.valueof("Orientation", 1) != 1:
+            raise InputError(
+                f"{path} is marked as turned or mirrored, which is not supported. Save it with "
+                "its rows as they are shown."
+            )
+        try:
+            stacks = [series.asarray() for series in file.series]
+        except (ValueError, ImportError) as error:
+            if "imagecodecs" not in str(error) and not isinstance(error, ImportError):
+                raise
+            if page.samplesperpixel > 1 and page.bitspersample > 8:
+                raise _compressed(path, page.compression) from None
+            stacks = _decoded_by_pillow(path, content, page.compression, page.dtype)
+        if len({stack.shape for stack in stacks}) > 1:
+            raise InputError(f"{path} holds images of several sizes. Save one in each file.")
+        pixels = np.stack(stacks) if len(stacks) > 1 else stacks[0]
+        if page.planarconfig == tifffile.PLANARCONFIG.SEPARATE and page.samplesperpixel > 1:
+            pixels = np.moveaxis(pixels, -3, -1)
+        if page.photometric == tifffile.PHOTOMETRIC.RGB and page.samplesperpixel == 4:
+            return _with_alpha(pixels)
+        if page.extrasamples and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED:
+            return _with_alpha(pixels)
+        if (no_data := page.tags.valueof(_NO_DATA_TAG)) is not None:
+            return np.ma.masked_equal(pixels, np.array(float(no_data)).astype(pixels.dtype))
+        return pixels
+
+
+def _compressed(path: Path, compression: object) -> InputError:
+    return InputError(
+        f"{path} has the compression {getattr(compression, 'name', compression)}, which is not "
+        "supported for its kind of pixels. Install imagecodecs, or save it uncompressed."
+    )
+
+
+def _decoded_by_pillow(
+    path: Path, content: bytes, compression: object, dtype: np.dtype | None
+) -> list[np.ndarray]:
+    """Return the pages of a TIFF file in a compression, such as LZW, that tifffile lacks."""
+    from PIL import Image, ImageSequence
+
+    # Pillow is trusted with big-endian files only for unsigned numbers of up to 16 bits.
+    if content.startswith(b"MM") and dtype is not None and dtype.char not in "?BH":
+        raise _compressed(path, compression)
+    try:
+        with Image.open(io.BytesIO(content)) as image:
+            return [np.array(page).astype(dtype) for page in ImageSequence.Iterator(image)]
+    except OSError:
+        raise _compressed(path, compression) from None

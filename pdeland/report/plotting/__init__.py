@@ -1,0 +1,1 @@
+"""Drawing fields and histories with Matplotlib."""

@@ -1,0 +1,89 @@
+"""The contents of summary.json."""
+
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+from pdeland import __version__
+from pdeland.problem.parameters.parameter_types import Field
+from pdeland.report.data_files import data_files
+from pdeland.report.estimate import Estimate
+from pdeland.report.outcome import Outcome
+from pdeland.report.results.folder import FORMAT
+from pdeland.report.verdict import concerns, neighbour_correlation, verdict
+from pdeland.report.wording import ASSUMPTIONS
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "pdeland": __version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split())[:60],
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+
+
+def _described(estimate: Estimate) -> dict[str, Any]:
+    names = ("range", "weak_share", "informed_share", "error")
+    return {name: getattr(estimate, name) for name in names}
+
+
+def summarise(outcome: Outcome, warnings: Sequence[str]) -> dict[str, Any]:
+    """Return the summary. Involves no other rank."""
+    problem, result = outcome.problem, outcome.result
+    correlation = neighbour_correlation(outcome)
+    doubts = concerns(outcome, correlation)
+    grade, sentence = verdict(outcome, doubts)
+    std, mesh = outcome.fit.get("std"), problem.site.domain.describe()
+    first = problem.unknowns[0].sought
+    bars = {"resolved": outcome.resolved, "assumptions": ASSUMPTIONS}
+    return {
+        # Keys are added without a new format. Other unknowns than one field change the files.
+        "format": FORMAT if problem.settings.named or type(first) is not Field else 1,
+        "status": str(result.status),
+        "message": result.message,
+        "grade": grade,
+        "verdict": sentence,
+        "concerns": doubts,
+        "warnings": list(warnings),
+        "iterations": result.iterations,
+        "selected_iteration": result.selected_iteration,
+        "heuristic": result.heuristic,
+        "chi_squared": outcome.chi_squared,
+        "degrees_of_freedom": result.degrees_of_freedom,
+        "residual_norm": result.residual_norm,
+        "threshold": result.threshold,
+        "noise_level": result.noise_level,
+        "noise_std": None if std is None or np.ptp(std) else float(std[0]),
+        "noise_origin": problem.noise.origin,
+        "residual_rms": float(np.sqrt(np.mean(outcome.fit["residual"] ** 2))),
+        "residual_correlation": correlation,
+        "readings": len(outcome.fit["residual"]),
+        "dropped_readings": sum(own.dropped for own in problem.readings),
+        "data_files": data_files(problem),
+        "findings": problem.settings.kind.findings(problem.site),
+        "distrusted": outcome.distrusted,
+        **_described(outcome.estimates[0]),
+        "unknowns": {own.unknown.name: _described(own) for own in outcome.estimates},
+        "numbers": outcome.numbers,
+        "correlations": np.nan_to_num(outcome.correlations).tolist(),
+        "uncertainty": None if outcome.resolved is None else bars,
+        "penalty": type(result.penalty).__name__,
+        "risks": result.risks,
+        "beta": getattr(result.penalty, "beta", None),
+        "solves": result.solves,
+        "seconds": result.history[-1].seconds,
+        "ranks": problem.site.comm.size * problem.site.copies.size,
+        "mesh": {key: mesh[key] for key in ("cells", "cell_type", "vertices", "measure")},
+        "problem": str(problem.settings.path),
+        "settings": problem.settings.effective(),
+        "digest": problem.digest,
+        "versions": _versions(),
+    }

@@ -1,0 +1,1 @@
+"""Singular matrices: finding their null vectors, and solving with them."""

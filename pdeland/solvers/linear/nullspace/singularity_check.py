@@ -1,0 +1,73 @@
+"""Telling whether a matrix is singular without factorising it."""
+
+from collections.abc import Callable
+
+from pdeland.errors import SolverError
+from pdeland.solvers.linear.matrix_products import Products
+from pdeland.solvers.linear.nullspace.null_vectors import (
+    ROUNDING,
+    is_null,
+    motions_of,
+    null_modes,
+    pieces_of,
+    unconstrained,
+)
+from pdeland.spaces.base import Array
+
+import numpy as np
+
+SINGULAR = (
+    "The PDE's matrix is singular, so its solution is not unique. It may need a Dirichlet or "
+    "Robin condition, or an initial value (and a lower bound) that keeps a coefficient above zero. "
+    "A nonlinear PDE may need a better starting value for its state. "
+    "If the state is meant to be free, as in a pure Neumann problem, a free body or a pressure, "
+    'give the operator nullspace="auto" for constants and rigid motions, or a list of Functions '
+    "for other modes."
+)
+
+
+class Regularity:
+    """Tests that raise if they find a null vector. All are collective."""
+
+    # A random vector has a part of about 0.3 along any unit vector, and one as small as this
+    # by a chance of 3 in 10,000.
+    RECOVERED = 1e-4
+    ROUNDS, GAIN_OF_ROUND = 4, 1e-3
+
+    def __init__(self, products: Products) -> None:
+        self._products, state = products, products.state
+        self._pieces, motions = pieces_of(products.matrix, state), motions_of(state)
+        if len(self._pieces) == 1:
+            motions = [unconstrained(motion, state) for motion in motions]
+        self._motions = [motion for motion in motions if len(motion.rows)]
+
+    def refuse_free_motions(self) -> None:
+        """Try each piece's constants and rigid motions. That is free for one piece that is held."""
+        if self._motions and len(null_modes(self._products, self._motions, self._pieces)):
+            raise SolverError(SINGULAR)
+
+    def recovers(self, probe: Array, solve: Callable[[Array, float, float], Array | None]) -> bool:
+        """Tell whether a random z is found again from A z. What is lost is a null vector.
+
+        `solve` takes a load, an absolute and a relative tolerance, and gives None if it fails.
+        """
+        state, lost = self._products.state, probe
+        for attempt in range(self.ROUNDS):
+            tolerances = (
+                (0.0, self.GAIN_OF_ROUND) if attempt else (self.RECOVERED / 5, 10 * ROUNDING)
+            )
+            if state.norm(load := self._products.multiply(lost)) == 0:
+                return state.norm(lost) == 0
+            if (found := solve(load, *tolerances)) is None:
+                return False
+            lost = lost - found
+            sizes = state.field_norms(lost)
+            if not np.isfinite(sizes).all():
+                return False
+            if sizes.max() <= self.RECOVERED:
+                return True
+            for entries, size in zip(state.fields, sizes, strict=True):
+                lost[entries] *= size > self.RECOVERED
+            if is_null(self._products, lost, ROUNDING):
+                raise SolverError(SINGULAR)
+        return False

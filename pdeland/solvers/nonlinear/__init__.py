@@ -1,0 +1,1 @@
+"""A residual and its Jacobian, and Newton's method for its root."""
