@@ -8,7 +8,7 @@ ifneq ($(or $(ASKED),$(PRESENT)),$(PRESENT))
 .PHONY: $(READY)
 endif
 QUICK := architecture checkpoint checks error_bars expressions invert mesh_formats methods \
-	operators penalties problem_errors reading_roles readings resistivity_files solvers verdicts
+	operators penalties problem_errors reading_roles readings solvers survey_files verdicts
 
 .PHONY: demo test quick compat lint docs bench setup clean
 
@@ -19,7 +19,8 @@ test: $(READY)  ## Run the tests
 	$(BIN)/pytest -n 2 --dist worksteal
 
 quick: $(READY)  ## Run the part of them that takes about a minute
-	$(BIN)/pytest -n 2 --dist worksteal -k "not ranks" $(QUICK:%=tests/test_%.py)
+	$(BIN)/pytest -n 2 --dist worksteal -k "not ranks" \
+		$(wildcard $(QUICK:%=tests/test_%.py) $(QUICK:%=tests/*/test_%.py))
 
 compat:  ## Run the tests on the other stacks, and across two hosts. STACKS chooses some
 	sh scripts/compat.sh $(STACKS)

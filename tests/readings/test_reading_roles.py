@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-FIXTURES = Path(__file__).parent / "fixtures" / "readings"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "readings"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 

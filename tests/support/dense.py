@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from problems import sensors, unit_mesh
+from problems import field, model, sensors, unit_mesh
 
 
 @functools.cache
@@ -63,3 +63,11 @@ def posterior(p, covariance, data, std):
 def bayesian_mean(p, data, std):
     priors = (s * prior(p, length) for length in (0.1, 0.2, 0.4) for s in np.logspace(-3, 2, 11))
     return min((posterior(p, c, data, std) for c in priors), key=lambda found: found[2])[0]
+
+
+def conductivity():
+    q = model("diffusion", unit_mesh(10), observation="points")
+    observation = pl.PointObservation(q.u.function_space, sensors(150))
+    F = pl.LogScale(pl.PDEOperator(q.form, q.u, q.x, bcs=q.bcs, observation=observation))
+    truth = field(q.x.function_space, lambda x: hill(x[:2].T, width=0.3))
+    return F, truth, F(truth) + 1e-3 * np.random.default_rng(0).normal(size=150)

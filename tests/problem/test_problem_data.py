@@ -203,7 +203,9 @@ data.noise_std = 0.01
 
 
 def test_loggers_and_stamps_in_a_problem_file(tmp_path):
-    shutil.copytree(Path(__file__).parent / "fixtures" / "readings", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(
+        Path(__file__).parents[1] / "fixtures" / "readings", tmp_path, dirs_exist_ok=True
+    )
     path = write_problem(tmp_path, HEAT, simulate=False)
 
     def problem(*overrides):

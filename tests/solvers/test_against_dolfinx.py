@@ -212,7 +212,7 @@ def test_stale_ghosts_and_other_numberings_change_nothing():
 
 
 def test_ghosts_numbers_and_histories_on_two_ranks():
-    files = [ROOT / "tests" / name for name in ("test_against_dolfinx.py", "test_unknowns.py")]
+    files = [__file__, ROOT / "tests/operators/test_unknowns.py"]
     chosen = "stale or together or histories_of"
     command = "-m", "pytest", "-qx", "-pno:cacheprovider", *files, "-k", chosen
     done = run_python(*command, ranks=2, env={"PYTEST_ADDOPTS": ""})

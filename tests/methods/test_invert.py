@@ -10,10 +10,18 @@ import pdeland as pl
 import numpy as np
 import pytest
 import ufl
-from dense import bayesian_mean, error, hill, noisy, source_operator, source_problem
+from dense import bayesian_mean, conductivity, error, hill, noisy, source_operator, source_problem
 from dolfinx import fem
-from problems import coefficient_problem, dirichlet, field, left, model, sensors, unit_mesh
-from test_methods import PENALTIES, blurring
+from problems import (
+    PENALTIES,
+    blurring,
+    coefficient_problem,
+    dirichlet,
+    field,
+    left,
+    sensors,
+    unit_mesh,
+)
 
 
 @pytest.fixture(scope="module")
@@ -146,14 +154,6 @@ def test_field_data_is_not_overfitted_in_its_l2_norm():
 
 
 @functools.cache
-def conductivity():
-    q = model("diffusion", unit_mesh(10), observation="points")
-    observation = pl.PointObservation(q.u.function_space, sensors(150))
-    F = pl.LogScale(pl.PDEOperator(q.form, q.u, q.x, bcs=q.bcs, observation=observation))
-    truth = field(q.x.function_space, lambda x: hill(x[:2].T, width=0.3))
-    return F, truth, F(truth) + 1e-3 * np.random.default_rng(0).normal(size=150)
-
-
 @pytest.mark.parametrize("options", [{}, {"lower": 0}, {"penalty": pl.Smoothness(order=2)}])
 def test_a_run_resumes_from_any_iteration(tmp_path, options):
     F, truth, data = conductivity()

@@ -181,3 +181,32 @@ def heat_problem(
         bcs=[dirichlet(space, edge, left)],
         **when | options,
     )
+
+
+def blurring(noise=0.02, n=60):
+    t = np.linspace(0, 1, n)
+    F = pl.IntegralOperator(lambda s, t: 4 * np.exp(-100 * (s - t) ** 2), t)
+    truth = 1.0 * (np.abs(t - 0.4) < 0.2) + 0.1
+    truth /= F.domain.integral(truth)
+    return F, truth, pl.add_noise(F.codomain, F(truth), noise)
+
+
+class Quartic(pl.Penalty):
+    """A user's penalty, ½x² + ¼x⁴, with no more than the protocol asks for."""
+
+    def value(self, x):
+        return self.space.integral(x**2 / 2 + x**4 / 4)
+
+    def mirror(self, xi):
+        return 2 / np.sqrt(3) * np.sinh(np.arcsinh(1.5 * np.sqrt(3) * xi) / 3)
+
+
+PENALTIES = {
+    "box": pl.Box(0, 3),
+    "set": pl.ConvexSet(lambda x: np.maximum(x, 0)),
+    "l1": pl.Sparsity(1.0, lower=0),
+    "tv": pl.TotalVariation(0.1, lower=0, tolerance=1e-6),
+    "h1": pl.Smoothness(1e-3, tolerance=1e-9),
+    "entropy": pl.Entropy(),
+    "own": Quartic(),
+}

@@ -8,8 +8,7 @@ from pdeland.uncertainty.sketch import Sketch
 
 import numpy as np
 import pytest
-from dense import hill, noisy, posterior, prior, source_problem
-from test_invert import conductivity
+from dense import conductivity, hill, noisy, posterior, prior, source_problem
 
 
 def dense_covariance(p, bars, data):

@@ -6,7 +6,7 @@ import pdeland as pl
 
 import numpy as np
 import pytest
-from test_methods import blurring
+from problems import blurring
 
 
 @pytest.mark.parametrize("other", [lambda at: at.iteration == 1, pl.APriori(0.02)])
