@@ -27,7 +27,7 @@ from pdeland.problem.config.settings import Settings
 from pdeland.problem.data.noise import Noise
 from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.parameters.parameter_types import Number
-from pdeland.problem.parameters.unknown import Unknown
+from pdeland.problem.parameters.scaled_parameter import Unknown
 from pdeland.spaces.base import Array
 
 import numpy as np

@@ -19,7 +19,7 @@ from pdeland.problem.kind import Forward
 from pdeland.problem.method import Method, method_of
 from pdeland.problem.parameters.parameter_types import sought_in
 from pdeland.problem.parameters.scale_ambiguity import undetermined_scales
-from pdeland.problem.parameters.unknown import Unknown, transformed
+from pdeland.problem.parameters.scaled_parameter import Unknown, transformed
 from pdeland.spaces.base import Array
 
 import numpy as np

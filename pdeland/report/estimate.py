@@ -5,7 +5,7 @@ from typing import Any
 
 from pdeland.problem.parameters.parameter_map import whole
 from pdeland.problem.parameters.parameter_types import Number, Regions
-from pdeland.problem.parameters.unknown import Unknown
+from pdeland.problem.parameters.scaled_parameter import Unknown
 from pdeland.spaces.base import Array
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 from pdeland.operators.base import ArrayOperator
 from pdeland.problem.parameters.parameter_map import split
-from pdeland.problem.parameters.unknown import Unknown
+from pdeland.problem.parameters.scaled_parameter import Unknown
 from pdeland.spaces.base import Array
 
 import numpy as np
