@@ -9,7 +9,7 @@ from typing import Any
 
 import pdeland as pl
 from pdeland.operators.base import Accuracy
-from pdeland.solvers.linear.cost_model import Costs
+from pdeland.solvers.linear.cost_model import CostModel
 
 import numpy as np
 import ufl
@@ -43,7 +43,7 @@ if __name__ == "__main__":
     print(f"| Unknowns | Multigrid alone | One by one | Blocks of {BLOCK} |\n|---|---|---|---|")
     for cells in map(int, sys.argv[1:] or (54, 160, 500)):
         times = [seconds(log_diffusion(cells), block) for block in (1, BLOCK)]
-        limit, Costs.MOST_ENTRIES = Costs.MOST_ENTRIES, 0
+        limit, CostModel.MOST_ENTRIES = CostModel.MOST_ENTRIES, 0
         times.insert(0, seconds(log_diffusion(cells), 1))
-        Costs.MOST_ENTRIES = limit
+        CostModel.MOST_ENTRIES = limit
         print(f"| {(cells + 1) ** 2:,} | " + " | ".join(f"{t:.2f} s" for t in times) + " |")

@@ -19,9 +19,11 @@ def run(options: argparse.Namespace, console: Console) -> int:
     problem = Problem(settings)
     # A run of no iterations checks the method's constants, and that the PDE can be solved.
     start, derivatives = problem.solve(max_iterations=0), check_derivative(problem.operator)
-    mesh, operator, noise = problem.site.domain.describe(), problem.operator, problem.noise
+    mesh, operator, noise = problem.context.domain.describe(), problem.operator, problem.noise
     level = "so the stop is heuristic" if noise.level is None else f"δ = {noise.level:.4g}"
-    counts = [f"{own.label}, {own.sought.space.dimension:,} value(s)" for own in problem.unknowns]
+    counts = [
+        f"{own.label}, {own.parameter.space.dimension:,} value(s)" for own in problem.unknowns
+    ]
     target = f", and the target is {start.threshold:.4g}" if start.threshold else ""
     console.say(
         f"Model     {settings.kind.equation}\n"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pdeland.meshes.shapes import FACET_SHAPE, Shape
+from pdeland.meshes.shapes import FACET_SHAPE, CellShape
 
 import basix
 import numpy as np
@@ -12,7 +12,7 @@ _CHUNK = 20_000
 _FLATNESS = 1e-13
 
 
-def cell_measures(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def cell_measures(shape: CellShape, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return each cell's length, area or volume, or 0 if it is flat or folds over itself."""
     degree = 1 if cells.shape[1] == shape.corners else 2
     exact_for = shape.dimension * (degree - 1) if shape.is_simplex else shape.dimension * degree
@@ -27,7 +27,7 @@ def cell_measures(shape: Shape, points: np.ndarray, cells: np.ndarray) -> np.nda
 
 
 def side_measures(
-    shape: Shape, points: np.ndarray, cells: np.ndarray, sides: np.ndarray
+    shape: CellShape, points: np.ndarray, cells: np.ndarray, sides: np.ndarray
 ) -> np.ndarray:
     """Return the length or area of each side (see `Group`). An interval's end counts as 1."""
     measures = np.ones(len(sides))
@@ -49,7 +49,7 @@ def side_measures(
 
 
 def _jacobians(
-    shape: Shape, points: np.ndarray, cells: np.ndarray, reference: np.ndarray
+    shape: CellShape, points: np.ndarray, cells: np.ndarray, reference: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield (cell, point, physical axis, reference axis) arrays, some cells at a time."""
     derivatives = shape.basis(1 if cells.shape[1] == shape.corners else 2, reference)[1:]

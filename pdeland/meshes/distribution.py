@@ -10,7 +10,7 @@ from pdeland.meshes.domain import Domain, Parts
 from pdeland.meshes.limits import refused_if_out_of_memory
 from pdeland.meshes.progress import announced_if_slow
 from pdeland.meshes.serial import Group, SerialMesh
-from pdeland.meshes.shapes import Shape
+from pdeland.meshes.shapes import CellShape
 
 import basix.ufl
 import dolfinx
@@ -87,7 +87,7 @@ def _distribute(serial: SerialMesh | None, comm: MPI.Comm) -> Domain:
 
 
 def create_mesh(
-    serial: SerialMesh | None, shape: Shape, degree: int, cell_count: int, comm: MPI.Comm
+    serial: SerialMesh | None, shape: CellShape, degree: int, cell_count: int, comm: MPI.Comm
 ) -> dolfinx.mesh.Mesh:
     """Return the DOLFINx mesh alone, with a layer of ghost cells."""
     element = basix.ufl.element("Lagrange", shape.name, degree, shape=(shape.dimension,))

@@ -2,7 +2,7 @@
 
 from pdeland.meshes.cell_measures import side_measures
 from pdeland.meshes.serial import Group
-from pdeland.meshes.shapes import Shape, number_entities
+from pdeland.meshes.shapes import CellShape, number_entities
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ class Facets:
         cell_counts: The number of cells at each facet.
     """
 
-    def __init__(self, shape: Shape, points: np.ndarray, cells: np.ndarray) -> None:
+    def __init__(self, shape: CellShape, points: np.ndarray, cells: np.ndarray) -> None:
         self._mesh = (shape, points, cells)
         side_corners = cells[:, shape.facets].reshape(-1, shape.facets.shape[1])
         self._first_side, self._of_side = number_entities(side_corners)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 from pdeland.meshes.serial import Group, SerialMesh
-from pdeland.meshes.shapes import TETRAHEDRON, TRIANGLE, Shape, add_midpoint_nodes
+from pdeland.meshes.shapes import TETRAHEDRON, TRIANGLE, CellShape, add_midpoint_nodes
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,7 +52,7 @@ def refine_uniformly(mesh: SerialMesh) -> tuple[SerialMesh, sp.csr_array | None]
 
 
 @functools.cache
-def _children(shape: Shape) -> np.ndarray:
+def _children(shape: CellShape) -> np.ndarray:
     """Return the parent's node at each (pattern, child, corner)."""
     if shape == TRIANGLE:
         return np.array([_TRIANGLE_CHILDREN])
@@ -68,7 +68,7 @@ def _children(shape: Shape) -> np.ndarray:
 
 
 @functools.cache
-def _child_sides(shape: Shape) -> np.ndarray:
+def _child_sides(shape: CellShape) -> np.ndarray:
     """Return the children's sides that make up each (pattern, facet of the parent)."""
     corners = shape.quadratic_nodes[_children(shape)[:, :, shape.facets]]
     centres = corners.mean(axis=3).reshape(len(corners), -1, shape.dimension)
@@ -111,7 +111,7 @@ def _curve(
     return np.vstack(points), cells
 
 
-def _refine_boundary(boundary: Group, shape: Shape, patterns: np.ndarray) -> Group:
+def _refine_boundary(boundary: Group, shape: CellShape, patterns: np.ndarray) -> Group:
     owners, local = np.divmod(boundary.members, len(shape.facets))
     pieces = _child_sides(shape)[patterns[owners], local]
     sides = owners[:, None] * 2**shape.dimension * len(shape.facets) + pieces
@@ -119,7 +119,7 @@ def _refine_boundary(boundary: Group, shape: Shape, patterns: np.ndarray) -> Gro
     return dataclasses.replace(boundary, members=np.sort(sides, axis=None), count=count)
 
 
-def _refine_region(region: Group, shape: Shape) -> Group:
+def _refine_region(region: Group, shape: CellShape) -> Group:
     children = 2**shape.dimension
     cells = (region.members[:, None] * children + np.arange(children)).ravel()
     return dataclasses.replace(region, members=cells, count=len(cells))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pdeland.meshes.shapes import Shape
+from pdeland.meshes.shapes import CellShape
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class SerialMesh:
         aliases: The group that each further name stands for.
     """
 
-    shape: Shape
+    shape: CellShape
     points: np.ndarray
     cells: np.ndarray
     measure: float

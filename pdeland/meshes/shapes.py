@@ -9,7 +9,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Shape:
+class CellShape:
     """A reference cell.
 
     Attributes:
@@ -62,12 +62,12 @@ class Shape:
         return element.tabulate(1, np.ascontiguousarray(points, dtype=float))[..., 0]
 
 
-POINT = Shape("point", 0, 1, (1,))
-INTERVAL = Shape("interval", 1, 2, (2, 3))
-TRIANGLE = Shape("triangle", 2, 3, (3, 6))
-QUADRILATERAL = Shape("quadrilateral", 2, 4, (4, 8, 9))
-TETRAHEDRON = Shape("tetrahedron", 3, 4, (4, 10))
-HEXAHEDRON = Shape("hexahedron", 3, 8, (8, 20, 27))
+POINT = CellShape("point", 0, 1, (1,))
+INTERVAL = CellShape("interval", 1, 2, (2, 3))
+TRIANGLE = CellShape("triangle", 2, 3, (3, 6))
+QUADRILATERAL = CellShape("quadrilateral", 2, 4, (4, 8, 9))
+TETRAHEDRON = CellShape("tetrahedron", 3, 4, (4, 10))
+HEXAHEDRON = CellShape("hexahedron", 3, 8, (8, 20, 27))
 CELL_SHAPES = (INTERVAL, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON)
 FACET_SHAPE = {
     INTERVAL: POINT,

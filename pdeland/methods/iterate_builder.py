@@ -10,7 +10,7 @@ from pdeland.spaces.base import Array
 from pdeland.spaces.saved import Saved
 
 
-class Examiner(Part):
+class IterateBuilder(Part):
     """Applies all equations at each step."""
 
     # With δ unknown, the steps aim at a noise level this far below the best residual over τ.

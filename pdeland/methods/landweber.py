@@ -7,7 +7,7 @@ from typing import cast
 
 from pdeland.errors import InputError, require_count
 from pdeland.methods.iterate import Iterate
-from pdeland.methods.iterate_builder import Examiner
+from pdeland.methods.iterate_builder import IterateBuilder
 from pdeland.methods.journal import Journal, Store
 from pdeland.methods.loop import loop
 from pdeland.methods.misfit import Misfit
@@ -16,7 +16,7 @@ from pdeland.methods.result import Interrupted, Result, Status
 from pdeland.methods.robust import make_robust
 from pdeland.methods.run import Run
 from pdeland.methods.run_identity import identify
-from pdeland.methods.sampling import Sampling, SamplingExaminer
+from pdeland.methods.sampling import SampledIterateBuilder, Sampling
 from pdeland.methods.steps.adaptive import AdaptiveStep
 from pdeland.methods.steps.base import FunctionStep, Step
 from pdeland.methods.steps.constant import ConstantStep
@@ -179,9 +179,11 @@ def landweber[X, Y](
     threshold = max(thresholds, default=None)
     run = Run(misfit, bound, start, tau, eta, threshold, batch_size, rule.patience)
     rule, watchful = rule.bind(run), any(own.notices_stalls for own in stops)
-    examiner = Examiner(rule.accuracy).bind(run)
+    builder = IterateBuilder(rule.accuracy).bind(run)
     if sampling:
-        examiner = SamplingExaminer(rule.accuracy, sampling, survey_each_pass=watchful).bind(run)
+        builder = SampledIterateBuilder(rule.accuracy, sampling, survey_each_pass=watchful).bind(
+            run
+        )
     stops += [Stall()] if thresholds and not watchful else []
     stops = [own.bind(run) for own in (*stops, Callbacks(callbacks))]
     with ExitStack() as stack:
@@ -192,8 +194,8 @@ def landweber[X, Y](
             checkpoint.serve(comm)
             identity = identify(run, {"penalty": [bound], "step": [rule, sampling], "stop": given})
             stack.enter_context(checkpoint.catching_signals())
-            journal.keep_in(checkpoint, identity, [examiner, rule, *stops])
-        result: Result[X] = loop(examiner, rule, [*stops, journal], journal)
+            journal.keep_in(checkpoint, identity, [builder, rule, *stops])
+        result: Result[X] = loop(builder, rule, [*stops, journal], journal)
     if result.status == Status.INTERRUPTED:
         raise Interrupted(result)
     return result

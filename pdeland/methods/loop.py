@@ -6,7 +6,7 @@ from functools import partial
 
 from pdeland.methods.flat_start import with_flat_start
 from pdeland.methods.iterate import VERIFYING_ACCURACY, Iterate
-from pdeland.methods.iterate_builder import Examiner
+from pdeland.methods.iterate_builder import IterateBuilder
 from pdeland.methods.journal import Journal
 from pdeland.methods.linearisation import error_bars
 from pdeland.methods.result import Result, Status
@@ -15,11 +15,13 @@ from pdeland.methods.steps.base import Step
 from pdeland.methods.stops.base import Stop
 
 
-def loop[X](examiner: Examiner, step: Step, stops: Sequence[Stop], journal: Journal) -> Result[X]:
+def loop[X](
+    builder: IterateBuilder, step: Step, stops: Sequence[Stop], journal: Journal
+) -> Result[X]:
     """Iterate until a stop gives a status. Of several at once, the first stop's counts."""
     while True:
         journal.save_if_due()
-        iterate = examiner.iterate(*step.arrive(examiner.evaluate))
+        iterate = builder.iterate(*step.arrive(builder.evaluate))
         statuses = [status for stop in stops if (status := stop.check(iterate))]
         journal.record(iterate)
         if statuses:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pdeland.errors import InputError, require_count
-from pdeland.methods.iterate_builder import Examiner
+from pdeland.methods.iterate_builder import IterateBuilder
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.run import Notes
 from pdeland.spaces.base import Array
@@ -43,7 +43,7 @@ class Sampling:
         return generator.choice(equations, self.batch_size, replace=False).tolist()
 
 
-class SamplingExaminer(Examiner):
+class SampledIterateBuilder(IterateBuilder):
     """Applies a sample of the equations, and estimates the whole residual from the last pass."""
 
     # The whole residual is measured after this many passes, unless the stop needs it after each.

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from pdeland._jit import Compiler
 from pdeland.errors import InputError, SolverError
 from pdeland.operators.base import ArrayOperator
-from pdeland.operators.form_scope import Scope, require_real
+from pdeland.operators.form_scope import FormScope, require_real
 from pdeland.operators.observation.observations import FieldObservation, Observation
-from pdeland.operators.observation.point_location import Geometry
+from pdeland.operators.observation.point_location import GeometrySnapshot
 from pdeland.operators.unknowns import Parameter, Unknown, unknowns_of
 from pdeland.solvers.forms.block_rows import residual_forms
 from pdeland.solvers.forms.snapshots import Values, installed, snapshot, storage
 from pdeland.solvers.forms.state import State
 from pdeland.solvers.forms.subfunctions import is_view, shares_values
 from pdeland.solvers.linear.nullspace.nullspace_solver import NullSpace, checked_nullspace
-from pdeland.solvers.linear.recycling import Slack
-from pdeland.solvers.nonlinear.newton import Solution, solve_state
+from pdeland.solvers.linear.recycling import InexactTolerance
+from pdeland.solvers.nonlinear.newton import SolvedState, solve_state
 from pdeland.solvers.nonlinear.poles import Poles, deformation_gradients
 from pdeland.solvers.nonlinear.residual import Residual
 from pdeland.solvers.nonlinear.verification import verify
@@ -117,7 +117,7 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         self._state.nullspace = checked_nullspace(nullspace, self._state)
         stand_ins = {u.holder: u.function for u in self._active if u.holder is not u.function}
         others = [*(unknown.function for unknown in self._active), *previous]
-        scope = Scope(functions, others, stand_ins, compiler)
+        scope = FormScope(functions, others, stand_ins, compiler)
         self._forms = [scope.prepared(form) for form in residual_forms(residual)]
         self._deformations = deformation_gradients(residual_forms(residual), scope.prepared)
         self.observation = observation or FieldObservation(functions[0].function_space)
@@ -135,7 +135,7 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         self._holders = {holders[function]: function for function in self._copied}
         self._knowns: Values = {}
         self._is_verified = False
-        self._geometry = Geometry(f.function_space.mesh for f in (*functions, *others))
+        self._geometry = GeometrySnapshot(f.function_space.mesh for f in (*functions, *others))
 
     def _build_residual(
         self,
@@ -187,7 +187,9 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
             verify(self.residual, inputs)
             self._is_verified = True
 
-    def _solve_from(self, inputs: Values, guess: Array, slack: Slack | None = None) -> Solution:
+    def _solve_from(
+        self, inputs: Values, guess: Array, slack: InexactTolerance | None = None
+    ) -> SolvedState:
         given = {h: inputs[f].reshape(storage(h).shape) for h, f in self._holders.items()}
         with installed(given, given):
             return solve_state(self.residual, self._poles, inputs, guess, slack)

@@ -19,7 +19,7 @@ from ufl.algorithms import expand_derivatives
 
 
 @dataclass(frozen=True)
-class Scope:
+class FormScope:
     """What the Functions and Constants in a user's forms are to one operator.
 
     Attributes:

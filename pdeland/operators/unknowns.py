@@ -86,7 +86,7 @@ class _Number(Unknown):
         return self.space.total(share)[: self.space.size]
 
 
-class _Course(Unknown):
+class _HistoryUnknown(Unknown):
     """A Constant that is sought as a function of time."""
 
     def __init__(self, given: History, mesh: Mesh, compiler: Compiler) -> None:
@@ -123,7 +123,7 @@ def unknowns_of(given: Sequence[Parameter], mesh: Mesh, compiler: Compiler) -> l
     for parameter in given:
         require_real(parameter)
         if isinstance(parameter, History):
-            unknown: Unknown = _Course(parameter, mesh, compiler)
+            unknown: Unknown = _HistoryUnknown(parameter, mesh, compiler)
         elif isinstance(parameter, fem.Constant):
             unknown = _Number(parameter, mesh)
         else:

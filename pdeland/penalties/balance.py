@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from pdeland.errors import InputError, SolverError
-from pdeland.penalties.base import Fit, Linearised, Penalty
+from pdeland.penalties.base import LinearisedMisfit, MisfitFunction, Penalty
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -30,7 +30,7 @@ class Balance:
 
     def __init__(
         self,
-        misfit: Fit,
+        misfit: MisfitFunction,
         parts: Sequence[Penalty],
         spans: Sequence[slice],
         x: Array,
@@ -42,7 +42,7 @@ class Balance:
         whole[self._spans[i]] = values
         return whole
 
-    def _sensitivity(self, at: Linearised, i: int) -> float:
+    def _sensitivity(self, at: LinearisedMisfit, i: int) -> float:
         """Estimate the norm of F′ on one unknown, in the norm of its penalty."""
         part = self._parts[i]
         gradient, norm = 1 + part.space.random(np.random.default_rng(0)), 0.0
@@ -54,7 +54,7 @@ class Balance:
             norm = part.dual_norm(gradient)
         return norm
 
-    def _trial(self, at: Linearised, clip: Callable[[Array], Array]) -> Linearised:
+    def _trial(self, at: LinearisedMisfit, clip: Callable[[Array], Array]) -> LinearisedMisfit:
         """Return the misfit after a short step in each unknown in turn, where that helps."""
         x = self._x
         for i, (part, span) in enumerate(zip(self._parts, self._spans, strict=True)):

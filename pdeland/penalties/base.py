@@ -17,7 +17,7 @@ import numpy as np
 type RowMap = Callable[[Array], Array]
 
 
-class Linearised(Protocol):
+class LinearisedMisfit(Protocol):
     """The misfit at one x, with its derivative."""
 
     @property
@@ -37,10 +37,10 @@ class Linearised(Protocol):
     def adjoint(self, w: Array) -> Array: ...
 
 
-class Fit(Protocol):
+class MisfitFunction(Protocol):
     """An operator with its data."""
 
-    def evaluate(self, x: Array) -> Linearised: ...
+    def evaluate(self, x: Array) -> LinearisedMisfit: ...
 
 
 class Penalty(ABC):
@@ -104,7 +104,7 @@ class Penalty(ABC):
         """Return an h of norm 1 with ⟨g, h⟩ = dual_norm(g)."""
         return g / self.space.norm(g)
 
-    def calibrate(self, x0: Array, misfit: Fit) -> None:  # noqa: B027
+    def calibrate(self, x0: Array, misfit: MisfitFunction) -> None:  # noqa: B027
         """Learn the problem's scales, just before `start`."""
 
     def start(self, x0: Array, typical_change: Callable[[Array], float]) -> tuple[Array, Array]:

@@ -7,15 +7,15 @@ from pdeland.errors import InputError, require_count, require_number
 from pdeland.penalties.base import Penalty, RowMap
 from pdeland.penalties.bregman_projection import Projection
 from pdeland.penalties.convex import Field
-from pdeland.penalties.gradient_geometry import Geometry
+from pdeland.penalties.gradient_geometry import GradientGeometry
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.smoothness.active_set import Cuts, Solution
-from pdeland.penalties.smoothness.multilevel import Nested
+from pdeland.penalties.smoothness.active_set import ActiveSetSolution, LinearConstraints
+from pdeland.penalties.smoothness.multilevel import MultilevelActiveSet
 from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.penalties.sparsity import ScaledPenalty
 from pdeland.penalties.total_variation.dual_field import DualField, lengths
 from pdeland.penalties.total_variation.dual_solver import Ascent, ascend
-from pdeland.solvers.discrete_gradient import Differences
+from pdeland.solvers.discrete_gradient import DiscreteGradient
 from pdeland.solvers.linear.direct.definite import Factoriser
 from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.saved import Saved
@@ -28,7 +28,7 @@ class GradientPenalty(ScaledPenalty):
     """A penalty that ties each entry to its neighbours, so that its mirror map needs a solver."""
 
     space: DiagonalSpace
-    _geometry: Geometry
+    _geometry: GradientGeometry
     _NEEDS_NEIGHBOURS = True
 
     def __init__(
@@ -38,7 +38,7 @@ class GradientPenalty(ScaledPenalty):
         self.tolerance = require_number("tolerance", tolerance)
 
     def _prepare(self) -> None:
-        self._geometry = Geometry.of(self.space, type(self).__name__)
+        self._geometry = GradientGeometry.of(self.space, type(self).__name__)
 
     @property
     def extent(self) -> float:
@@ -93,7 +93,7 @@ class TotalVariation(GradientPenalty):
             self._measured(self._geometry.differences), self.space, self._geometry
         )
 
-    def _measured(self, differences: Differences) -> Differences:
+    def _measured(self, differences: DiscreteGradient) -> DiscreteGradient:
         """Return the differences with the measure in which |∇x| is integrated."""
         return differences
 
@@ -206,9 +206,9 @@ class Smoothness(GradientPenalty):
     _HIGHEST_ORDER = 4
 
     _operator: Sobolev
-    _solver: Nested
+    _solver: MultilevelActiveSet
     _kept: Array  # The last x of the loop and its contact with the bounds: solves start there.
-    _coarse: Solution | None
+    _coarse: ActiveSetSolution | None
 
     def __init__(
         self,
@@ -231,10 +231,10 @@ class Smoothness(GradientPenalty):
         # From the second order on, a Δ without the weight would smooth least where it is largest.
         level = self._geometry.level(emphasised=self.order > 1)
         self._operator = Sobolev(level, self.beta, self.order)
-        self._solver = Nested(self._operator, self.lower, self.upper)
-        self._keep(Solution(*np.zeros((2, self.space.size))))
+        self._solver = MultilevelActiveSet(self._operator, self.lower, self.upper)
+        self._keep(ActiveSetSolution(*np.zeros((2, self.space.size))))
 
-    def _keep(self, solution: Solution) -> Array:
+    def _keep(self, solution: ActiveSetSolution) -> Array:
         self._kept, self._coarse = np.array([solution.x, solution.contact]), solution.coarse
         return solution.x
 
@@ -265,11 +265,13 @@ class Smoothness(GradientPenalty):
 
     def start(self, x0: Array, typical_change: Callable[[Array], float]) -> tuple[Array, Array]:
         x, xi = super().start(x0, typical_change)
-        return self._keep(Solution(x, np.zeros(len(x)))), xi
+        return self._keep(ActiveSetSolution(x, np.zeros(len(x)))), xi
 
-    def _solve(self, xi: Array, tolerance: float, cuts: Cuts | None = None) -> Solution:
-        guess = Solution(self._kept[0], self._kept[1], coarse=self._coarse)
-        none = Cuts(np.zeros((0, len(xi))), np.zeros(0))
+    def _solve(
+        self, xi: Array, tolerance: float, cuts: LinearConstraints | None = None
+    ) -> ActiveSetSolution:
+        guess = ActiveSetSolution(self._kept[0], self._kept[1], coarse=self._coarse)
+        none = LinearConstraints(np.zeros((0, len(xi))), np.zeros(0))
         return self._solver.solve(xi, guess, cuts or none, tolerance)
 
     def mirror(self, xi: Array) -> Array:
@@ -290,8 +292,10 @@ class Smoothness(GradientPenalty):
         self, xi: Array, x: Array, half_spaces: HalfSpaces, violations: Array
     ) -> Projection | None:
         if self.space.count(x != self._kept[0]):
-            self._keep(Solution(x, self._contact(xi, x)))
-        solution = self._solve(xi, self.tolerance, Cuts(half_spaces.rows, half_spaces.limits))
+            self._keep(ActiveSetSolution(x, self._contact(xi, x)))
+        solution = self._solve(
+            xi, self.tolerance, LinearConstraints(half_spaces.rows, half_spaces.limits)
+        )
         if not solution.is_found:
             return None
         t = solution.multipliers

@@ -10,7 +10,7 @@ from pdeland.solvers.discrete_gradient import (
     node_differences,
 )
 from pdeland.solvers.linear.multigrid.hierarchy import prolongations
-from pdeland.solvers.linear.multigrid.levels import Entries, Level
+from pdeland.solvers.linear.multigrid.levels import Entries, MultigridLevel
 from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix, rows_of
 from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array, Space
@@ -20,10 +20,10 @@ from pdeland.spaces.nodes import NodeSpace
 import numpy as np
 import scipy.sparse as sp
 
-_GEOMETRIES: WeakKeyDictionary[Space, "Geometry"] = WeakKeyDictionary()
+_GEOMETRIES: WeakKeyDictionary[Space, "GradientGeometry"] = WeakKeyDictionary()
 
 
-class Geometry:
+class GradientGeometry:
     """The discrete gradient of a space, and the size of its domain.
 
     Attributes:
@@ -76,13 +76,13 @@ class Geometry:
         self.emphasis = space.weights / volumes
         self.size = float(volume ** (1 / self.dimension))
         self.entries = Entries(space.weights, space.comm)
-        self._levels: dict[bool, Level] = {}
+        self._levels: dict[bool, MultigridLevel] = {}
 
     @staticmethod
-    def of(space: Space, name: str) -> "Geometry":
+    def of(space: Space, name: str) -> "GradientGeometry":
         """Return the space's one geometry. `name` is the penalty to blame if it has none."""
         if space not in _GEOMETRIES:
-            _GEOMETRIES[space] = Geometry(space, name)
+            _GEOMETRIES[space] = GradientGeometry(space, name)
         return _GEOMETRIES[space]
 
     @cached_property
@@ -116,7 +116,7 @@ class Geometry:
         )
         return rows_of(left.transposeMatMult(right))
 
-    def level(self, emphasised: bool) -> Level:
+    def level(self, emphasised: bool) -> MultigridLevel:
         """Return the finest level, with the matrix of ∫ |∇x|², or of ∫ emphasis · |∇x|²."""
         if emphasised not in self._levels:
             differences, groups = self.differences, self.layout.block_size if self.layout else 1
@@ -127,10 +127,12 @@ class Geometry:
             self._levels[emphasised] = self.level_of(middle)
         return self._levels[emphasised]
 
-    def level_of(self, measures: Array) -> Level:
+    def level_of(self, measures: Array) -> MultigridLevel:
         """Return the finest level, with the matrix of Σ measure · (row of the gradient · x)²."""
         stiffness = self.sandwich(sp.diags_array(measures))
         stiffness.eliminate_zeros()
         known = prolongations(self.layout, np.zeros(0, dtype=int)) if self.layout else []
         order = self.layout.positions if self.layout and not known else None
-        return Level(self.entries, stiffness, self.dimension, known, order, self._is_cellwise)
+        return MultigridLevel(
+            self.entries, stiffness, self.dimension, known, order, self._is_cellwise
+        )

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.convex import Box, Field
 from pdeland.penalties.gradient import TotalVariation
-from pdeland.solvers.discrete_gradient import Differences
+from pdeland.solvers.discrete_gradient import DiscreteGradient
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -43,7 +43,7 @@ class Inclusions(TotalVariation):
         self.sparsity = require_number("sparsity", sparsity)
         self.weight: Any = weight
 
-    def _measured(self, differences: Differences) -> Differences:
+    def _measured(self, differences: DiscreteGradient) -> DiscreteGradient:
         space = self.space
         if on_any_rank(space.comm, np.any((self.weight <= 0) | np.isinf(self.weight))):
             raise InputError("The weight must be finite and above zero everywhere.")

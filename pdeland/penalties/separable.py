@@ -8,7 +8,7 @@ from typing import Protocol, Self, runtime_checkable
 
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.balance import Balance, scales_for
-from pdeland.penalties.base import Fit, Penalty, RowMap
+from pdeland.penalties.base import MisfitFunction, Penalty, RowMap
 from pdeland.penalties.bregman_projection import Projection, unmet
 from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.penalties.total_variation.dual_solver import Ascent, ascend
@@ -141,7 +141,7 @@ class Separable(Penalty):
                 h[span] = square * norm / total * part.steepest(g[span])
         return h
 
-    def calibrate(self, x0: Array, misfit: Fit) -> None:
+    def calibrate(self, x0: Array, misfit: MisfitFunction) -> None:
         @functools.cache
         def measured() -> tuple[list[float], list[float]]:
             # Copies, since a start fixes a default β.

@@ -6,7 +6,7 @@ from pdeland.errors import InputError
 from pdeland.problem.config.schema import Table, mentioned
 from pdeland.problem.config.sections import FREE
 from pdeland.problem.experiment_terms import Terms
-from pdeland.problem.parameters.parameter_types import Field, Regions
+from pdeland.problem.parameters.parameter_types import FieldParameter, RegionParameter
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -26,12 +26,12 @@ class Conditions:
     """
 
     def __init__(self, terms: Terms, boundary: Table) -> None:
-        self._terms, self._site, self._boundary = terms, terms.site, boundary
-        self._tags = self._site.shares(boundary)
+        self._terms, self._context, self._boundary = terms, terms.context, boundary
+        self._tags = self._context.shares(boundary)
         for name, condition in boundary.items():
             if "dirichlet" not in condition:
-                self._site.domain.ds(name)  # Refuses a boundary inside the mesh.
-        self._space = self._site.space(self._site.degree)
+                self._context.domain.ds(name)  # Refuses a boundary inside the mesh.
+        self._space = self._context.space(self._context.degree)
         self._known: list[tuple[fem.Function, Array, Any, str]] = []
         self.bcs: list[fem.DirichletBC] = []
         self.unknown_values: list[fem.Function | fem.Constant] = []
@@ -39,14 +39,14 @@ class Conditions:
             self._fix(component)
 
     def _fix(self, component: int) -> None:
-        site, facets, values = self._site, self._site.facet_tags, fem.Function(self._space)
+        context, facets, values = self._context, self._context.facet_tags, fem.Function(self._space)
         fixed, known = np.zeros(len(values.x.array), dtype=bool), []
         for name in reversed(self._tags):
             where, given = f"boundary.{name}.dirichlet", self._boundary[name].get("dirichlet")
             if given is None or (value := self._terms.each(given, where)[component]) == FREE:
                 continue
             own_facets = facets.indices[np.isin(facets.values, list(self._tags[name]))]
-            touched = site.touched(self._space, site.dimension - 1, own_facets)
+            touched = context.touched(self._space, context.dimension - 1, own_facets)
             nodes = np.flatnonzero(touched & ~fixed)
             fixed |= touched
             if unknown := self._terms.named(value, where):
@@ -59,12 +59,16 @@ class Conditions:
             self._add(values, np.sort(np.concatenate(known)), component)
 
     def _unknown_value(self, name: str, where: str) -> fem.Function | fem.Constant:
-        sought = self._terms.sought[name]
-        if isinstance(sought, Regions) or (isinstance(sought, Field) and self._site.degree > 1):
+        parameter = self._terms.parameter[name]
+        if isinstance(parameter, RegionParameter) or (
+            isinstance(parameter, FieldParameter) and self._context.degree > 1
+        ):
             raise InputError(
                 f"{where} can be an unknown number or history, or a field if model.degree is 1."
             )
-        link = sought.nodal(where) if isinstance(sought, Field) else sought.present
+        link = (
+            parameter.nodal(where) if isinstance(parameter, FieldParameter) else parameter.present
+        )
         return self._terms.holder(name, link)
 
     def _add(self, value: fem.Function | fem.Constant, nodes: Array, component: int) -> None:
@@ -73,7 +77,7 @@ class Conditions:
         if self._terms.components == 1:
             self.bcs.append(fem.dirichletbc(value, nodes, None if is_function else space))
             return
-        part, entries = space.sub(component), np.zeros(len(self._site.points(self._space)), "i4")
+        part, entries = space.sub(component), np.zeros(len(self._context.points(self._space)), "i4")
         entries[self._space.dofmap.list] = part.dofmap.list
         nodes = nodes[np.argsort(entries[nodes])]
         dofs = [entries[nodes], nodes] if is_function else entries[nodes]
@@ -86,9 +90,9 @@ class Conditions:
 
     def update(self, **time: float) -> None:
         """Evaluate the Dirichlet values, at `t=…` in a time-dependent problem."""
-        points = self._site.points(self._space)
+        points = self._context.points(self._space)
         for values, nodes, formula, where in self._known:
-            values.x.array[nodes] = self._site.evaluate(formula, points[nodes], where, **time)
+            values.x.array[nodes] = self._context.evaluate(formula, points[nodes], where, **time)
 
     def added_to(self, residual: ufl.Form) -> ufl.Form:
         """Subtract what flows in: g for Neumann, coefficient·(ambient − u) for Robin."""
@@ -101,12 +105,12 @@ class Conditions:
             if sort == "neumann":
                 outflow = -terms.vector(given, where)
             elif sort == "pressure":
-                if terms.components != self._site.dimension or terms.components == 1:
+                if terms.components != self._context.dimension or terms.components == 1:
                     raise InputError(f"{where} needs a state with a component for each axis.")
-                outflow = terms.term(given, where) * ufl.FacetNormal(self._site.mesh)
+                outflow = terms.term(given, where) * ufl.FacetNormal(self._context.mesh)
             else:
                 ambient = terms.vector(given["ambient"], f"{where}.ambient")
                 coefficient = terms.term(given["coefficient"], f"{where}.coefficient")
                 outflow = coefficient * (terms.mean - ambient)
-            residual += ufl.inner(outflow, terms.v) * self._site.ds(tags)
+            residual += ufl.inner(outflow, terms.v) * self._context.ds(tags)
         return residual

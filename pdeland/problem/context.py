@@ -31,7 +31,7 @@ def by_precedence(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: name != ALL)
 
 
-class Site:
+class ProblemContext:
     """The mesh and the objects on it. Equal settings give the same object, as `System` needs.
 
     Args:

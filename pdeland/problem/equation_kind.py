@@ -12,12 +12,12 @@ from pdeland.problem.boundary_conditions import Conditions
 from pdeland.problem.config import schema, sections
 from pdeland.problem.config.contents import Contents, Experiment
 from pdeland.problem.config.schema import Key, Keys, choice, field, list_of, mentioned
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.data import sensors
 from pdeland.problem.experiment_terms import Terms
 from pdeland.problem.kind import Forward, Kind, Measurements
 from pdeland.problem.parameters.declarations import TYPES
-from pdeland.problem.parameters.parameter_map import Lifted, Link
+from pdeland.problem.parameters.parameter_map import Link, ParameterMap
 from pdeland.problem.parameters.parameter_types import joint_space
 from pdeland.spaces.base import Array
 
@@ -78,7 +78,7 @@ class EquationKind(Kind):
     def residual(self, terms: Terms) -> ufl.Form:
         """Return the form, without the boundary's terms and the point sources."""
 
-    def components(self, site: Site) -> int:
+    def components(self, context: ProblemContext) -> int:
         """Return how many components the state has."""
         return 1
 
@@ -110,54 +110,58 @@ class EquationKind(Kind):
         if time.get("end") is not None and not (time["start"] or 0) < time["end"]:
             raise InputError("time.end must be after time.start.")
 
-    def _read_components(self, site: Site, experiment: Experiment) -> int:
+    def _read_components(self, context: ProblemContext, experiment: Experiment) -> int:
         if (observed := experiment.data["observe"]) is None:
-            return self.components(site)
+            return self.components(context)
         if (count := np.size(observed)) > 3:
             raise InputError("data.observe takes up to 3 formulas. Give others an [[experiment]].")
         return count
 
-    def read(self, site: Site, experiment: Experiment, file: str) -> Measurements:
-        timed, components = site.times is not None, self._read_components(site, experiment)
-        return sensors.read_sensors(site, experiment, file, timed=timed, components=components)
+    def read(self, context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
+        timed, components = context.times is not None, self._read_components(context, experiment)
+        return sensors.read_sensors(context, experiment, file, timed=timed, components=components)
 
-    def layout(self, site: Site, experiment: Experiment) -> Measurements:
-        times, components = None, self._read_components(site, experiment)
-        if site.times is not None:
-            times = site.settings["simulate"]["times"]
+    def layout(self, context: ProblemContext, experiment: Experiment) -> Measurements:
+        times, components = None, self._read_components(context, experiment)
+        if context.times is not None:
+            times = context.settings["simulate"]["times"]
             if isinstance(times, int):
-                times = np.linspace(site.times[0], site.times[-1], times + 1)[1:]
+                times = np.linspace(context.times[0], context.times[-1], times + 1)[1:]
             times = np.array(times)
-        return sensors.sensor_layout(site, experiment, times, components=components)
+        return sensors.sensor_layout(context, experiment, times, components=components)
 
     def _observed(self, terms: Terms, formulas: str | list[str] | None) -> Any:
         """Return the state's space, or the expression of `data.observe`."""
         if formulas is None:
             return terms.u.function_space
         terms.turn_to_readings()
-        u, axes = terms.u, terms.site.axes
+        u, axes = terms.u, terms.context.axes
         states = dict(zip(("ux", "uy", "uz"), u, strict=False)) if u.ufl_shape else {"u": u}
         slopes = {f"{n}_{a}": own.dx(i) for n, own in states.items() for i, a in enumerate(axes)}
         names = self.observable_names(terms)
         # Those that no formula uses are there for the list in a message about a wrong name.
-        variables = states | slopes | dict.fromkeys([*names, *terms.site.settings.named], 0.0)
+        variables = states | slopes | dict.fromkeys([*names, *terms.context.settings.named], 0.0)
         variables |= self.observable(terms, mentioned(formulas, names))
-        variables |= {n: terms.holder(n) for n in mentioned(formulas, terms.site.settings.named)}
+        variables |= {n: terms.holder(n) for n in mentioned(formulas, terms.context.settings.named)}
         parts = [terms.term(str(f), "data.observe", **variables) for f in np.atleast_1d(formulas)]
         if not all(extract_coefficients(part) or extract_constants(part) for part in parts):
             raise InputError("data.observe must depend on the state or on an unknown.")
         return ufl.as_vector(parts) if len(parts) > 1 else parts[0]
 
     def forward(
-        self, site: Site, experiment: Experiment, readings: Measurements, weights: Array
+        self,
+        context: ProblemContext,
+        experiment: Experiment,
+        readings: Measurements,
+        weights: Array,
     ) -> Forward:
-        terms = Terms(site, experiment, self.components(site))
+        terms = Terms(context, experiment, self.components(context))
         conditions, first = Conditions(terms, experiment.boundary), None
-        conditions.update(**({} if site.times is None else {"t": site.times[0]}))
-        if site.times is not None:
-            _require_within(site.times, readings)
+        conditions.update(**({} if context.times is None else {"t": context.times[0]}))
+        if context.times is not None:
+            _require_within(context.times, readings)
             if name := self.initial_unknown(terms):
-                first = terms.sought[name].nodal("model.initial")
+                first = terms.parameter[name].nodal("model.initial")
                 terms.holder(name, first)
         residual = conditions.added_to(terms.with_point_sources(self.residual(terms)))
         observed = self._observed(terms, experiment.data["observe"])
@@ -165,19 +169,19 @@ class EquationKind(Kind):
         if not links:
             raise InputError(
                 f"{f'Experiment {experiment.name!r}' if experiment.name else 'The model'} does not "
-                f"contain an unknown. Use {' or '.join(terms.sought)} in it, or in a formula of "
+                f"contain an unknown. Use {' or '.join(terms.parameter)} in it, or in a formula of "
                 "[boundary]."
             )
-        is_plain = not site.settings.named and links[0].holder is site.parameter
-        sought = links[0].holder if is_plain else [link.holder for link in links]
+        is_plain = not context.settings.named and links[0].holder is context.parameter
+        parameter = links[0].holder if is_plain else [link.holder for link in links]
         operator, states = _operator(
-            terms, residual, sought, conditions, observed, readings, weights, first is not None
+            terms, residual, parameter, conditions, observed, readings, weights, first is not None
         )
         used = frozenset(terms.links[link].name for link in links)
         if is_plain:
             return Forward(operator, states, used=used)
-        places = [list(terms.sought).index(terms.links[link].name) for link in links]
-        outer = Lifted(operator, joint_space(site), list(zip(places, links, strict=True)))
+        places = [list(terms.parameter).index(terms.links[link].name) for link in links]
+        outer = ParameterMap(operator, joint_space(context), list(zip(places, links, strict=True)))
         return Forward(outer, lambda x: states(outer.lifted(outer.domain.array(x))), used=used)
 
 
@@ -205,7 +209,7 @@ def _in_use(terms: Terms, first: Link | None, parts: list[Any], values: list[Any
 def _operator(
     terms: Terms,
     residual: ufl.Form,
-    sought: Any,
+    parameter: Any,
     conditions: Conditions,
     observed: Any,
     readings: Measurements,
@@ -215,20 +219,20 @@ def _operator(
     """Return the operator, and the function that gives its states with their times."""
     options: dict[str, Any] = {
         "bcs": conditions.bcs,
-        "observation": sensors.observe_sensors(terms.site, readings, weights, observed),
+        "observation": sensors.observe_sensors(terms.context, readings, weights, observed),
         "nullspace": terms.model["nullspace"],
-        "petsc_options": terms.site.settings["solver"]["petsc_options"],
+        "petsc_options": terms.context.settings["solver"]["petsc_options"],
     }
-    if (times := terms.site.times) is None:
-        steady = PDEOperator(residual, terms.u, sought, **options)
+    if (times := terms.context.times) is None:
+        steady = PDEOperator(residual, terms.u, parameter, **options)
         return steady, lambda x: [(0.0, steady.solve(x))]
-    settings = terms.site.settings
+    settings = terms.context.settings
     is_clocked = any(terms.clock is own for own in _inputs([residual, observed]))
     timed = TimeDependentOperator(
         residual,
         terms.u,
         terms.previous,
-        sought,
+        parameter,
         times=times,
         time=terms.clock if is_clocked else None,
         unknown_initial=unknown_initial,

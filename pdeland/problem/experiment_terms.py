@@ -8,9 +8,9 @@ from pdeland.operators.point_load import point_load
 from pdeland.operators.transient.history import History
 from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.schema import mentioned
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.parameter_map import Link
-from pdeland.problem.parameters.parameter_types import Sought, sought_in
+from pdeland.problem.parameters.parameter_types import Parameter, sought_in
 
 import ufl
 from dolfinx import fem
@@ -20,7 +20,7 @@ class Terms:
     """The parts from which a kind writes its residual.
 
     Args:
-        site: The problem's site.
+        context: What all experiments share.
         experiment: One of its experiments.
         components: Those of the state; 1 for a scalar.
 
@@ -30,17 +30,19 @@ class Terms:
         links: The unknowns that have been asked for, with what stands for them.
     """
 
-    def __init__(self, site: Site, experiment: Experiment, components: int) -> None:
-        self.site, self.model, self.components = site, experiment.model, components
-        self.u = site.state if components == 1 else site.vector_state(components)
+    def __init__(self, context: ProblemContext, experiment: Experiment, components: int) -> None:
+        self.context, self.model, self.components = context, experiment.model, components
+        self.u = context.state if components == 1 else context.vector_state(components)
         self.v = ufl.TestFunction(self.u.function_space)
-        self.sought = sought_in(site)
-        self.links: dict[Link, Sought] = {}
+        self.parameter = sought_in(context)
+        self.links: dict[Link, Parameter] = {}
         self._is_at_reading = False
-        if (times := site.times) is not None:
+        if (times := context.times) is not None:
             self.clock, self.time_step, self.theta = (
-                site.term(value, f"time.{name}")
-                for name, value in dict(t=0.0, step=times[1] - times[0], theta=site.theta).items()
+                context.term(value, f"time.{name}")
+                for name, value in dict(
+                    t=0.0, step=times[1] - times[0], theta=context.theta
+                ).items()
             )
 
     @cached_property
@@ -51,7 +53,7 @@ class Terms:
             columns = previous.x.array.reshape(-1, self.components).T
             space = self.u.function_space
             for column, field in zip(columns, self.each(given, "model.initial"), strict=True):
-                column[:] = self.site.values(field, space, "model.initial")
+                column[:] = self.context.values(field, space, "model.initial")
         return previous
 
     @property
@@ -64,7 +66,7 @@ class Terms:
     @property
     def mean(self) -> Any:
         """The state at that time."""
-        if self.site.times is None:
+        if self.context.times is None:
             return self.u
         return self.theta * self.u + (1 - self.theta) * self.previous
 
@@ -74,14 +76,14 @@ class Terms:
 
     def holder(self, name: str, link: Link | None = None) -> Any:
         """Return the Function or Constant that stands for an unknown."""
-        sought = self.sought[name]
-        link = link or (sought.present if self._is_at_reading else sought.link)
-        self.links[link] = sought
+        parameter = self.parameter[name]
+        link = link or (parameter.present if self._is_at_reading else parameter.link)
+        self.links[link] = parameter
         return link.holder.constant if isinstance(link.holder, History) else link.holder
 
     def named(self, given: Any, where: str) -> str | None:
         """Return the unknown that a key names, for a key that takes no formula of unknowns."""
-        if not (names := mentioned(given, self.site.settings.named)):
+        if not (names := mentioned(given, self.context.settings.named)):
             return None
         if not isinstance(given, str) or given.strip() != names[0]:
             raise InputError(
@@ -90,24 +92,24 @@ class Terms:
         return names[0]
 
     def _variables(self, field: Any, variables: dict[str, Any]) -> dict[str, Any]:
-        if self.site.times is not None:
+        if self.context.times is not None:
             variables = {"t": self.t} | variables
-        used = mentioned(field, self.site.settings.named)
+        used = mentioned(field, self.context.settings.named)
         return {name: self.holder(name) for name in used} | variables
 
     def known(self, field: Any, where: str, /, **variables: Any) -> Any:
         """Return a field of the problem file that must be defined on the whole mesh."""
-        return self.site.known(field, where, **self._variables(field, variables))
+        return self.context.known(field, where, **self._variables(field, variables))
 
     def term(self, field: Any, where: str, /, **variables: Any) -> Any:
         """Return a field that need be defined on a part of the mesh alone."""
-        return self.site.term(field, where, **self._variables(field, variables))
+        return self.context.term(field, where, **self._variables(field, variables))
 
     def coefficient(self, name: str, /, **variables: Any) -> Any:
         """Return the unknown of this name, or else this key of [model]."""
-        if name in self.sought:
+        if name in self.parameter:
             return self.holder(name)
-        given, default = self.model.get(name), self.site.settings.kind.coefficients[name].default
+        given, default = self.model.get(name), self.context.settings.kind.coefficients[name].default
         return self.known(default if given is None else given, f"model.{name}", **variables)
 
     def each(self, given: Any, where: str, count: int | None = None) -> list[Any]:
@@ -132,7 +134,7 @@ class Terms:
         known, others = [], []
         for number, source in enumerate(self.model["point_sources"] or [], start=1):
             where, strength = f"model.point_sources.{number}", source["strength"]
-            at = self.each(source["at"], f"{where}.at", self.site.dimension)
+            at = self.each(source["at"], f"{where}.at", self.context.dimension)
             entries = self.each(strength, f"{where}.strength")
             if all(isinstance(entry, float) for entry in entries):
                 known.append((at, entries if self.components > 1 else entries[0]))

@@ -13,7 +13,7 @@ from pdeland.meshes import Domain
 from pdeland.operators.base import ArrayOperator
 from pdeland.problem.config.contents import Contents, Experiment
 from pdeland.problem.config.schema import Keys
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.problem.plan import Plan
 from pdeland.spaces.base import Array
@@ -121,29 +121,33 @@ class Kind(ABC):
         """Return the name of the coefficient that [unknown] describes."""
         return next(iter(self.coefficients))
 
-    def domain(self, site: Site) -> Domain:
-        """Return the kind's own mesh, refined `site.refine` times. The site has no mesh yet."""
+    def domain(self, context: ProblemContext) -> Domain:
+        """Return the kind's own mesh, refined `context.refine` times. The context has none yet."""
         raise NotImplementedError
 
-    def start(self, site: Site) -> float | None:
+    def start(self, context: ProblemContext) -> float | None:
         """Return a uniform start that the readings suggest, for a file that gives none."""
         return None
 
-    def findings(self, site: Site) -> dict[str, Any]:
+    def findings(self, context: ProblemContext) -> dict[str, Any]:
         """Return the kind's own entries of the summary, after a run. Rank 0 alone calls it."""
         return {}
 
     @abstractmethod
-    def read(self, site: Site, experiment: Experiment, file: str) -> Measurements:
-        """Read the experiment's readings or its reference, from `site.path(file)`."""
+    def read(self, context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
+        """Read the experiment's readings or its reference, from `context.path(file)`."""
 
-    def layout(self, site: Site, experiment: Experiment) -> Measurements:
+    def layout(self, context: ProblemContext, experiment: Experiment) -> Measurements:
         """Return the readings that `pdeland simulate` is to make. Their values are not used."""
-        return self.read(site, experiment, experiment.data["file"])
+        return self.read(context, experiment, experiment.data["file"])
 
     @abstractmethod
     def forward(
-        self, site: Site, experiment: Experiment, readings: Measurements, weights: Array
+        self,
+        context: ProblemContext,
+        experiment: Experiment,
+        readings: Measurements,
+        weights: Array,
     ) -> Forward:
         """Build the operator, with these flat weights in the norm of its data."""
 

@@ -26,8 +26,8 @@ from pdeland.problem.config.sections import SOBOLEV_ORDERS
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.data.noise import Noise
 from pdeland.problem.parameters.parameter_map import split
-from pdeland.problem.parameters.parameter_types import Number
-from pdeland.problem.parameters.scaled_parameter import Unknown
+from pdeland.problem.parameters.parameter_types import NumberParameter
+from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -54,16 +54,16 @@ def _given(method: Table, *keys: str) -> Table:
     return {key: method[key] for key in keys if method[key] is not None}
 
 
-def _choice(settings: Settings, unknown: Unknown) -> tuple[str, float | None]:
+def _choice(settings: Settings, unknown: ScaledParameter) -> tuple[str, float | None]:
     """Return the name of an unknown's penalty, and its β."""
-    if isinstance(unknown.sought, Number):
+    if isinstance(unknown.parameter, NumberParameter):
         return "l2", None
     table = unknown.table
     common = None if table.get("penalty") else settings["method"]["beta"]
     return settings.penalty_of(unknown.name), table.get("beta") or common
 
 
-def _penalty(settings: Settings, unknown: Unknown, start: Array) -> Penalty:
+def _penalty(settings: Settings, unknown: ScaledParameter, start: Array) -> Penalty:
     name, beta = _choice(settings, unknown)
     bounds: dict[str, Any] = {"lower": unknown.lower, "upper": unknown.upper}
     if order := SOBOLEV_ORDERS.get(_SMOOTH if name == "smooth" else name):
@@ -103,17 +103,19 @@ def _stop(settings: Settings, noise_level: float | None) -> Stop:
     return Discrepancy() if name == "discrepancy" else APriori(method["constant"])
 
 
-def _start(settings: Settings, unknowns: list[Unknown], operator: ArrayOperator) -> list[Array]:
+def _start(
+    settings: Settings, unknowns: list[ScaledParameter], operator: ArrayOperator
+) -> list[Array]:
     starts = list(split(operator.domain, operator.start()))
     for index, own in enumerate(unknowns):
         if _choice(settings, own)[0] == "entropy":
             # The mass stays where the start has some.
             inside = starts[index] * own.inside
-            starts[index] = inside if own.sought.space.norm(inside) else 1.0 * own.inside
+            starts[index] = inside if own.parameter.space.norm(inside) else 1.0 * own.inside
     return starts
 
 
-def _bound(unknowns: list[Unknown], side: str, free: float) -> Array | None:
+def _bound(unknowns: list[ScaledParameter], side: str, free: float) -> Array | None:
     each = [getattr(own, side) for own in unknowns]
     if all(bound is None for bound in each):
         return None
@@ -121,7 +123,7 @@ def _bound(unknowns: list[Unknown], side: str, free: float) -> Array | None:
     return np.concatenate([np.full(len(u.inside), free) if b is None else b for u, b in pairs])
 
 
-def _refuse_idle_keys(settings: Settings, fields: list[Unknown]) -> None:
+def _refuse_idle_keys(settings: Settings, fields: list[ScaledParameter]) -> None:
     if "method.penalty" in settings.stated and all(own.table.get("penalty") for own in fields):
         raise InputError(
             "method.penalty applies to no unknown: each is a number or has a penalty of its own. "
@@ -133,10 +135,13 @@ def _refuse_idle_keys(settings: Settings, fields: list[Unknown]) -> None:
 
 
 def method_of(
-    settings: Settings, unknowns: list[Unknown], operator: ArrayOperator, noise: Noise
+    settings: Settings, unknowns: list[ScaledParameter], operator: ArrayOperator, noise: Noise
 ) -> Method:
     """Use `invert` unless the file asks for something that only `landweber` takes."""
-    method, fields = settings["method"], [u for u in unknowns if not isinstance(u.sought, Number)]
+    method, fields = (
+        settings["method"],
+        [u for u in unknowns if not isinstance(u.parameter, NumberParameter)],
+    )
     _refuse_idle_keys(settings, fields)
     starts = _start(settings, unknowns, operator)
     common = {"x0": np.concatenate(starts), **_given(method, "robust", "max_iterations")}

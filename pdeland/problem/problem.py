@@ -12,14 +12,14 @@ from pdeland.operators.composite.combined import Pointwise
 from pdeland.operators.composite.system import System
 from pdeland.problem.config.digest import problem_digest
 from pdeland.problem.config.settings import Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.data.noise import Noise, describe_noise, read_measurements
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.kind import Forward
 from pdeland.problem.method import Method, method_of
 from pdeland.problem.parameters.parameter_types import sought_in
 from pdeland.problem.parameters.scale_ambiguity import undetermined_scales
-from pdeland.problem.parameters.scaled_parameter import Unknown, transformed
+from pdeland.problem.parameters.scaled_parameter import ScaledParameter, transformed
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -46,16 +46,16 @@ class Problem:
     def __init__(self, settings: Settings) -> None:
         with noting_files() as opened:
             self._build(settings)
-        self.digest = problem_digest(self.site, opened)
+        self.digest = problem_digest(self.context, opened)
 
     def _build(self, settings: Settings) -> None:
-        self.settings, self.site = settings, Site(settings)
-        site, experiments = self.site, settings.experiments
+        self.settings, self.context = settings, ProblemContext(settings)
+        context, experiments = self.context, settings.experiments
         self._build_experiments()
         operators = [forward.operator for forward in self.forwards]
         if experiments[0].data.get("log"):
             operators = [Pointwise(operator, np.log) for operator in operators]
-        physical, ranks = operators[0], site.copies if site.copies.size > 1 else None
+        physical, ranks = operators[0], context.copies if context.copies.size > 1 else None
         if len(operators) > 1:
             physical = System(operators, comm=ranks)
         elif ranks:  # Each of them solves it, and the first reports.
@@ -83,20 +83,22 @@ class Problem:
             return []
         if x is None:
             # An unknown load that starts from 0 shows nothing yet.
-            if not all(own.sought.space.norm(own.sought.start) for own in self.unknowns):
+            if not all(own.parameter.space.norm(own.parameter.start) for own in self.unknowns):
                 return []
             x = self._physical.start()
         return undetermined_scales(self._physical, self.unknowns, x)
 
     def _build_experiments(self) -> None:
-        settings, site, experiments = self.settings, self.site, self.settings.experiments
-        self.unknowns = [Unknown(site, sought) for sought in sought_in(site).values()]
-        self.readings = [read_measurements(site, experiment) for experiment in experiments]
+        settings, context, experiments = self.settings, self.context, self.settings.experiments
+        self.unknowns = [
+            ScaledParameter(context, parameter) for parameter in sought_in(context).values()
+        ]
+        self.readings = [read_measurements(context, experiment) for experiment in experiments]
         self.noise = describe_noise(settings, self.readings)
         ends = np.cumsum([len(own.values) for own in self.readings])[:-1]
         weights = np.split(self.noise.weights, ends)
         self.forwards = [
-            settings.kind.forward(site, *parts)
+            settings.kind.forward(context, *parts)
             for parts in zip(experiments, self.readings, weights, strict=True)
         ]
         self._require_all_used()

@@ -9,7 +9,7 @@ from pdeland.readings.columns.roles import Roles, assign_roles, free_columns
 from pdeland.readings.columns.units import require_one_unit
 from pdeland.readings.tables import Column, Table
 from pdeland.readings.times import Clock, Times, other_time_columns
-from pdeland.readings.wide_tables import Source
+from pdeland.readings.wide_tables import LongTable
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ReadOptions:
     """What the caller expects of a file. The attributes are options of `read_readings`."""
 
     dimension: int | None
@@ -67,18 +67,18 @@ def listed_rows(rows: np.ndarray) -> str:
     return f"row{'s' * (rows.size > 1)} {', '.join(map(str, rows[:5]))}{', ...' * (rows.size > 5)}"
 
 
-def checked_readings(source: Source, wanted: Wanted) -> tuple[Readings, list[str]]:
+def checked_readings(source: LongTable, options: ReadOptions) -> tuple[Readings, list[str]]:
     """Return the readings, and the warnings about them."""
     table, notes = source.table, list(source.warnings)
-    roles = assign_roles(table, source.choices, wanted.dimension, wanted.components)
-    _fit_components(source, roles, wanted)
+    roles = assign_roles(table, source.choices, options.dimension, options.components)
+    _fit_components(source, roles, options)
     axes = [axis for axis in AXES if axis in roles]
-    axes, further = axes[: wanted.dimension], axes[len(axes[: wanted.dimension]) :]
+    axes, further = axes[: options.dimension], axes[len(axes[: options.dimension]) :]
     require_one_unit(table.source, [roles[axis][0] for axis in axes])
     require_one_unit(table.source, roles["value"] + roles.get("std", []))
     if not (table.has_header or source.choices) and len(axes) > 1:
         notes += _doubt_of_first_column(table, roles)
-    codes = wanted.codes if source.may_have_codes else []
+    codes = options.codes if source.may_have_codes else []
     data = {
         role: np.column_stack([_numbers(table, c, role, codes, notes) for c in roles[role]])
         for role in (*axes, "value", "std")
@@ -86,7 +86,7 @@ def checked_readings(source: Source, wanted: Wanted) -> tuple[Readings, list[str
     }
     points = np.hstack([data[axis] for axis in axes])
     gaps = {role: np.isnan(values).any(axis=1) for role, values in data.items()}
-    times = _times(table, roles, points, wanted, notes)
+    times = _times(table, roles, points, options, notes)
     if times is not None:
         gaps["t"] = np.isnan(times.values)
     labels = table.labels(roles["experiment"][0]) if "experiment" in roles else None
@@ -127,25 +127,25 @@ def checked_readings(source: Source, wanted: Wanted) -> tuple[Readings, list[str
     return readings, notes
 
 
-def _fit_components(source: Source, roles: Roles, wanted: Wanted) -> None:
+def _fit_components(source: LongTable, roles: Roles, options: ReadOptions) -> None:
     """Leave out a third component that only pads a plane vector, and refuse a wrong number."""
     table, parts = source.table, roles["value"]
     if len(roles.get("std", [])) not in (0, 1, len(parts)):
         raise InputError("columns.std must be one column, or one for each of columns.value.")
-    count = wanted.components or wanted.dimension
+    count = options.components or options.dimension
     if count == 2 and len(parts) == 3 and not np.nan_to_num(table.numbers(parts[2])).any():
         for role in ("value", "std"):
             del roles.get(role, [])[2:]
     names = ", ".join(f'"{part.header}"' if part.header else str(part) for part in parts)
-    if wanted.components == 1 and len(parts) > 1:
+    if options.components == 1 and len(parts) > 1:
         raise InputError(
             f"{table.source} holds vectors, with the components {names}, but a scalar is needed "
             "here. Set columns.value to the one to use."
         )
-    if wanted.components not in (None, len(parts)):
+    if options.components not in (None, len(parts)):
         raise InputError(
-            f"{table.source}: vectors of {wanted.components} components are needed, but the "
-            f"readings are {names}. Set columns.value to a list of {wanted.components} of: "
+            f"{table.source}: vectors of {options.components} components are needed, but the "
+            f"readings are {names}. Set columns.value to a list of {options.components} of: "
             f"{table.listing()}."
         )
     for column in free_columns(table, roles):
@@ -206,23 +206,23 @@ def _without_codes(
 
 
 def _times(
-    table: Table, roles: Roles, points: np.ndarray, wanted: Wanted, notes: list[str]
+    table: Table, roles: Roles, points: np.ndarray, options: ReadOptions, notes: list[str]
 ) -> Times | None:
     """Return the times. Dates that only label readings at different places need not be legible."""
-    guessed, is_stated = roles.pop("t?", None), wanted.clock != Clock()
-    if guessed and wanted.timed is not False:
+    guessed, is_stated = roles.pop("t?", None), options.clock != Clock()
+    if guessed and options.timed is not False:
         roles["t"] = guessed
     if "t" not in roles:
-        if wanted.timed or is_stated:
+        if options.timed or is_stated:
             raise InputError(
                 f"{table.source} has no column for t. Add one, or set columns.t to one of these "
                 f"headings or positions: {table.listing()}."
             )
         return None
-    is_optional = guessed and not (wanted.timed or is_stated)
+    is_optional = guessed and not (options.timed or is_stated)
     is_optional = is_optional and len(np.unique(points, axis=0)) == len(points)
     try:
-        times = wanted.clock.read(table, roles["t"], is_guessed=bool(guessed))
+        times = options.clock.read(table, roles["t"], is_guessed=bool(guessed))
     except InputError as error:
         if not is_optional:
             raise
@@ -231,12 +231,12 @@ def _times(
     if times is None or (is_optional and np.isnan(times.values).any()):
         del roles["t"]
         return None
-    if times.warning and wanted.timed is not False:
+    if times.warning and options.timed is not False:
         notes.append(times.warning)
     if not times.start:
-        notes += _doubt_of_dates(table, roles, points, times) if wanted.timed is not False else []
+        notes += _doubt_of_dates(table, roles, points, times) if options.timed is not False else []
         times.values[:] = _without_codes(
-            table, roles["t"][0], times.values, False, wanted.codes, notes
+            table, roles["t"][0], times.values, False, options.codes, notes
         )
     return times
 

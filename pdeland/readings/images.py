@@ -7,13 +7,13 @@ from pathlib import Path
 
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
-from pdeland.readings.checking import Wanted
+from pdeland.readings.checking import ReadOptions
 from pdeland.readings.columns.names import AXES
 from pdeland.readings.columns.roles import Choices, keys_of
 from pdeland.readings.image_files import SUFFIXES, read_pixels
 from pdeland.readings.missing import evident_codes, stated_codes
 from pdeland.readings.tables import Column, Table
-from pdeland.readings.wide_tables import Source
+from pdeland.readings.wide_tables import LongTable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ _MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True)
-class Frame:
+class ImageFrame:
     """Where an image lies and what its pixels mean, as in the options of `read_readings`."""
 
     extent: ArrayLike | None
@@ -41,7 +41,7 @@ def _finite(value: ArrayLike | None) -> np.ndarray:
     return numbers if np.isfinite(numbers).all() else np.empty(0)
 
 
-def _corners(path: Path, frame: Frame, dimension: int | None) -> np.ndarray:
+def _corners(path: Path, frame: ImageFrame, dimension: int | None) -> np.ndarray:
     corners = _finite(frame.extent)
     if corners.shape not in ((2, 2), (2, 3)) or not (corners[0] < corners[1]).all():
         given = "" if frame.extent is None else f", not {frame.extent!r}"
@@ -127,14 +127,14 @@ def _centres(corners: np.ndarray, inside: np.ndarray, origin: str | None) -> lis
 
 def image_source(
     paths: list[Path],
-    frame: Frame,
+    frame: ImageFrame,
     choices: Choices,
-    wanted: Wanted,
+    options: ReadOptions,
     variable: str | int | None,
     text: Mapping[str, str | None],
-) -> Source:
+) -> LongTable:
     """Return a row for each pixel inside the mask. The files' channels are the components."""
-    corners, source = _corners(paths[0], frame, wanted.dimension), ", ".join(map(str, paths))
+    corners, source = _corners(paths[0], frame, options.dimension), ", ".join(map(str, paths))
     if set(choices) - {"value"}:
         raise InputError(f"{source} is an image, so columns can only choose its value's channels.")
     channels: list[tuple[str, np.ma.MaskedArray]] = []
@@ -164,8 +164,8 @@ def image_source(
     for part, scale, offset in zip(parts, scales, offsets, strict=True):
         # Codes are those of the stored numbers, and would not be recognised once scaled.
         levels = table.numbers(part)
-        levels[stated_codes(levels, wanted.codes or [])] = np.nan
-        if wanted.codes != []:
+        levels[stated_codes(levels, options.codes or [])] = np.nan
+        if options.codes != []:
             sure, doubtful = evident_codes(levels)
             if doubtful.any():
                 notes.append(
@@ -180,6 +180,6 @@ def image_source(
         settled[axis] = len(columns) + 1
         columns.append(Column(len(columns) + 1, axis, axis, "", centres))
         origins[columns[-1]] = ["extent"]
-    return Source(
+    return LongTable(
         replace(table, columns=columns), settled, origins, warnings=notes, may_have_codes=False
     )

@@ -11,7 +11,7 @@ from pdeland.readings.columns.roles import Choices, keys_of
 from pdeland.readings.columns.vectors import vectors_among
 from pdeland.readings.tables import Column, Table
 from pdeland.readings.tables.headings import split_unit
-from pdeland.readings.wide_tables import Source
+from pdeland.readings.wide_tables import LongTable
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _AT_TIME = re.compile(r"(.+)@([-+]?\d+\.?\d*(?:e[-+]?\d+)?)")
 
 def field_source(
     path: FilePath, choices: Choices, components: int | None, timed: bool | None
-) -> Source:
+) -> LongTable:
     """Return a row for each node or cell midpoint, and for each time of a series."""
     # Imported here so that reading a table does not load DOLFINx.
     from pdeland.meshes.formats import read_mesh_file
@@ -79,7 +79,7 @@ def field_source(
         {"std": members[deviation]} if isinstance(deviation, str) and deviation in members else {}
     )
     table = Table(str(path), columns, rows + 1)
-    source = Source(table, {**settled, **choices, **spread, "value": value}, unused=unused)
+    source = LongTable(table, {**settled, **choices, **spread, "value": value}, unused=unused)
     return replace(source, origins={columns[i]: ["the mesh"] for i in range(points.shape[1])})
 
 

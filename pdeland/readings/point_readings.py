@@ -10,7 +10,7 @@ from typing import Literal
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
 from pdeland.readings import image_files, images, mesh_fields, wide_tables
-from pdeland.readings.checking import Readings, Wanted, checked_readings
+from pdeland.readings.checking import Readings, ReadOptions, checked_readings
 from pdeland.readings.columns.roles import Choices, check_choices
 from pdeland.readings.missing import Codes, check_codes, without_words
 from pdeland.readings.tables import read_table
@@ -85,18 +85,18 @@ def read_readings(
         if count not in (None, 1, 2, 3):
             raise InputError(f"{name} must be 1, 2 or 3, but it is {count!r}.")
     clock = Clock(start, time_unit, time_format, time_zone)
-    wanted = Wanted(dimension, components, timed, check_codes(missing), clock)
+    options = ReadOptions(dimension, components, timed, check_codes(missing), clock)
     paths = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
     if not paths:
         raise InputError("path is an empty list. Give a file, or an image for each component.")
 
-    def source() -> wide_tables.Source:
+    def source() -> wide_tables.LongTable:
         suffix = paths[0].suffix.lower()
         if extent is not None or suffix in image_files.SUFFIXES or len(paths) > 1:
             _refuse("an image", positions=positions)
-            frame = images.Frame(extent, origin, mask, scale, offset)
+            frame = images.ImageFrame(extent, origin, mask, scale, offset)
             text = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
-            return images.image_source(paths, frame, choices, wanted, sheet, text)
+            return images.image_source(paths, frame, choices, options, sheet, text)
         _refuse("a file without an extent", origin=origin, mask=mask, scale=scale, offset=offset)
         if suffix in mesh_fields.SUFFIXES:
             _refuse("a field on a mesh", positions=positions)
@@ -104,12 +104,12 @@ def read_readings(
         table = read_table(
             paths[0], sheet=sheet, encoding=encoding, decimal=decimal, delimiter=delimiter
         )
-        table = without_words(table, wanted.codes or [])
+        table = without_words(table, options.codes or [])
         if positions is not None:
             return wide_tables.by_sensor(table, choices, positions, encoding)
         return wide_tables.by_time(table, choices)
 
-    readings, notes = from_root(comm, lambda: checked_readings(source(), wanted))
+    readings, notes = from_root(comm, lambda: checked_readings(source(), options))
     for note in notes if comm.rank == 0 else []:
         warnings.warn(note, stacklevel=2)
     return readings

@@ -31,7 +31,7 @@ _TIME_SETTING = re.compile(
 
 
 @dataclass(frozen=True)
-class Source:
+class LongTable:
     """A table with a row for each reading.
 
     Attributes:
@@ -57,7 +57,7 @@ def _taken(column: Column, rows: np.ndarray) -> Column:
     return replace(column, cells=own)
 
 
-def by_time(table: Table, choices: Choices) -> Source:
+def by_time(table: Table, choices: Choices) -> LongTable:
     """Stack columns with headings such as "T (K) @ t=0.5", which COMSOL writes.
 
     Other settings after the @ name the experiment, if they differ between columns.
@@ -67,7 +67,7 @@ def by_time(table: Table, choices: Choices) -> Source:
         if match := re.fullmatch(r".+? ?@ ?(.+=.+)", column.header):
             groups[match[1]].append(column)
     if not groups:
-        return Source(table, choices)
+        return LongTable(table, choices)
     stacked = {column for group in groups.values() for column in group}
     plain = [column for column in table.columns if column not in stacked]
     # A full heading or a position chooses one time.
@@ -103,7 +103,9 @@ def by_time(table: Table, choices: Choices) -> Source:
         columns.append(Column(width + 2, "@", "experiment", "", cells))
         choices = {**choices, "experiment": width + 2}
     unused = [c.header for setting, group in groups.items() if setting not in kept for c in group]
-    return Source(replace(table, columns=columns, rows=table.rows[rows]), choices, origins, unused)
+    return LongTable(
+        replace(table, columns=columns, rows=table.rows[rows]), choices, origins, unused
+    )
 
 
 def _places(path: FilePath, encoding: str | None) -> tuple[list[str], dict[str, Column]]:
@@ -148,7 +150,7 @@ def _sensor_of(column: Column, sensors: dict[str, int]) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
-def by_sensor(table: Table, choices: Choices, path: FilePath, encoding: str | None) -> Source:
+def by_sensor(table: Table, choices: Choices, path: FilePath, encoding: str | None) -> LongTable:
     """Join a logger's table, with a column or a name for each sensor, to the sensors' places."""
     labels, places = _places(path, encoding)
     sensors = {label.casefold(): index for index, label in enumerate(labels)}
@@ -167,7 +169,7 @@ def by_sensor(table: Table, choices: Choices, path: FilePath, encoding: str | No
     else:
         naming, which = _named_rows(table, free, sensors, path)
         others = [column for column in table.columns if column is not naming]
-        source = Source(replace(table, columns=others), choices)
+        source = LongTable(replace(table, columns=others), choices)
     if silent := [labels[index] for index in np.setdiff1d(range(len(labels)), which)]:
         source.warnings.append(
             f"{table.source} has no readings of {', '.join(silent[:20])}, which {path} lists."
@@ -206,7 +208,7 @@ def _named_rows(
 
 def _stacked(
     table: Table, choices: Choices, owners: dict[Column, int], labels: list[str], path: FilePath
-) -> tuple[Source, np.ndarray]:
+) -> tuple[LongTable, np.ndarray]:
     """Return the readings row by row, and each one's sensor."""
     parts: dict[str, dict[int, Column]] = {"value": {}, "std": {}}
     for column, sensor in owners.items():
@@ -243,5 +245,5 @@ def _stacked(
             origins[columns[-1]], settled[role] = [column.header for column in alike], position
     stray = f"{table.source}: left out {', '.join(strays[:20])}, for which {path} has no place."
     long = replace(table, columns=columns, rows=table.rows[rows])
-    source = Source(long, settled, origins, warnings=[stray] * bool(strays))
+    source = LongTable(long, settled, origins, warnings=[stray] * bool(strays))
     return source, np.tile(which, len(table.rows))

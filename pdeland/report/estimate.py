@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from pdeland.problem.parameters.parameter_map import whole
-from pdeland.problem.parameters.parameter_types import Number, Regions
-from pdeland.problem.parameters.scaled_parameter import Unknown
+from pdeland.problem.parameters.parameter_types import NumberParameter, RegionParameter
+from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -35,9 +35,11 @@ class Estimate:
         numbers: If it is one number or several, the entry of each in summary.json.
     """
 
-    def __init__(self, unknown: Unknown, arrays: Mapping[str, Array], *, is_log: bool) -> None:
+    def __init__(
+        self, unknown: ScaledParameter, arrays: Mapping[str, Array], *, is_log: bool
+    ) -> None:
         self.is_log = is_log
-        self.unknown, self.arrays, space = unknown, dict(arrays), unknown.sought.space
+        self.unknown, self.arrays, space = unknown, dict(arrays), unknown.parameter.space
         solution, size = arrays["solution"], space.integral(1.0 * unknown.inside)
 
         def share(mask: Array) -> float:
@@ -52,13 +54,17 @@ class Estimate:
             self.arrays["truth"] = unknown.truth
             if truth_size := space.norm(unknown.truth):
                 self.error = space.norm(solution - unknown.truth) / truth_size
-        self.numbers = self._numbers(unknown.sought) if isinstance(unknown.sought, Number) else {}
+        self.numbers = (
+            self._numbers(unknown.parameter)
+            if isinstance(unknown.parameter, NumberParameter)
+            else {}
+        )
 
     @property
     def has_bars(self) -> bool:
         return "lower" in self.arrays
 
-    def _numbers(self, sought: Number) -> dict[str, dict[str, float]]:
+    def _numbers(self, parameter: NumberParameter) -> dict[str, dict[str, float]]:
         columns = {"value": self.arrays["solution"]} | {
             name: self.arrays[name]
             for name in ("std", "lower", "upper", "informed", "truth")
@@ -66,24 +72,24 @@ class Estimate:
         }
         if self.has_bars and self.is_log:
             columns["std"] = columns["std"] * columns["value"]
-        lists = {name: whole(sought.space, column).tolist() for name, column in columns.items()}
+        lists = {name: whole(parameter.space, column).tolist() for name, column in columns.items()}
         return {
             entry: {name: own[index] for name, own in lists.items()}
-            for index, entry in enumerate(sought.entries)
+            for index, entry in enumerate(parameter.entries)
         }
 
     def function(self, name: str) -> fem.Function:
         """Return one of the arrays as a Function, unless it is one number. Collective."""
-        sought, values = self.unknown.sought, self.arrays[name]
-        if isinstance(sought, Regions):
-            return sought.on_cells(values, with_known=name not in ("sensitivity", "informed"))
-        return sought.space.element(values)
+        parameter, values = self.unknown.parameter, self.arrays[name]
+        if isinstance(parameter, RegionParameter):
+            return parameter.on_cells(values, with_known=name not in ("sensitivity", "informed"))
+        return parameter.space.element(values)
 
     def columns(self, **arrays: Array) -> dict[str, Any]:
         """Gather the places and these array forms on rank 0, sorted by x, then y, then z."""
-        sought = self.unknown.sought
-        own = sought.places() | arrays
-        parts = sought.site.comm.gather((sought.space.positions, own), root=0)
+        parameter = self.unknown.parameter
+        own = parameter.places() | arrays
+        parts = parameter.context.comm.gather((parameter.space.positions, own), root=0)
         if parts is None:
             return {}
         order = np.argsort(np.concatenate([positions for positions, _ in parts]))

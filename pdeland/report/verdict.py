@@ -67,7 +67,7 @@ def neighbour_correlation(outcome: Outcome) -> float | None:
 def _about_unknowns(outcome: Outcome) -> Iterator[str]:
     yield from outcome.doubts
     for estimate in outcome.estimates:
-        unknown, where = estimate.unknown, estimate.unknown.sought.where
+        unknown, where = estimate.unknown, estimate.unknown.parameter.where
         if unknown.is_positive and estimate.range[0] <= 0:
             yield (
                 f"The {unknown.label} falls to {estimate.range[0]:.3g}, but should be above 0. Set "

@@ -19,7 +19,7 @@ _LEAST_SEPARATION = 0.02
 
 
 @dataclass(frozen=True)
-class Differences:
+class DiscreteGradient:
     """∇x at sample places, so that ∫ f(|∇x|) ≈ Σ measures · f(|rows x|).
 
     Attributes:
@@ -37,7 +37,7 @@ class Differences:
     keys: Array
     stretch: Array | float = 1.0
 
-    def of_components(self, counts: Array) -> "Differences":
+    def of_components(self, counts: Array) -> "DiscreteGradient":
         """Return the gradient of a field with interleaved components, each counted so often."""
         if len(counts) == 1:
             return self
@@ -52,7 +52,7 @@ def _global_numbers(layout: Layout) -> Array:
     return layout.index_map.local_to_global(blocks)
 
 
-def _in_cells(layout: Layout) -> Differences:
+def _in_cells(layout: Layout) -> DiscreteGradient:
     space = layout.space
     domain, shape = space.mesh, space.mesh.basix_cell()
     dimension, mapping = domain.topology.dim, coordinate_map(domain)
@@ -80,7 +80,7 @@ def _in_cells(layout: Layout) -> Differences:
     rows.eliminate_zeros()
     keys = cell_labels(domain)[:count, None] * len(points) + np.arange(len(points))
     measures = np.sqrt(np.linalg.det(metric)) * weights
-    return Differences(rows, len(entries), measures.ravel(), keys.ravel())
+    return DiscreteGradient(rows, len(entries), measures.ravel(), keys.ravel())
 
 
 def _facet_areas(domain: mesh.Mesh, facets: Array) -> Array:
@@ -122,7 +122,7 @@ def _depths(domain: mesh.Mesh, count: int) -> Array:
     return np.column_stack(depths)
 
 
-def _across_facets(layout: Layout) -> Differences:
+def _across_facets(layout: Layout) -> DiscreteGradient:
     # Each cell posts its data to its facets' owners, so the mesh needs no ghost cells.
     domain = layout.space.mesh
     topology, dimension = domain.topology, domain.topology.dim
@@ -163,15 +163,15 @@ def _across_facets(layout: Layout) -> Differences:
     )
     keys = first[:, 1].astype(np.int64) * total + second[:, 1].astype(np.int64)
     stretch = 1 / np.maximum(separations[interior] / distances, _LEAST_SEPARATION)
-    return Differences(rows, 1, _facet_areas(domain, interior) * distances, keys, stretch)
+    return DiscreteGradient(rows, 1, _facet_areas(domain, interior) * distances, keys, stretch)
 
 
-def mesh_differences(layout: Layout) -> Differences:
+def mesh_differences(layout: Layout) -> DiscreteGradient:
     """Return the gradient of one component of a P1, Q1 or DG0 space."""
     return _across_facets(layout) if layout.space.ufl_element().degree == 0 else _in_cells(layout)
 
 
-def node_differences(nodes: Array, name: str) -> Differences:
+def node_differences(nodes: Array, name: str) -> DiscreteGradient:
     """Return differences between the nodes of a line or of a tensor grid, in any order."""
     axes = [axis for axis in map(cluster, nodes.T) if len(axis[1]) > 1]
     shape = tuple(len(lines) for _, lines in axes)
@@ -196,10 +196,10 @@ def node_differences(nodes: Array, name: str) -> Differences:
         blocks.append(sp.diags_array(1 / widths[axis]) @ jumps)
     measures = np.tile(np.prod(widths, axis=0) / len(corners), len(corners))
     rows = sp.csr_array(sp.vstack(blocks, format="csr"))
-    return Differences(rows, len(shape), measures, np.arange(len(measures)))
+    return DiscreteGradient(rows, len(shape), measures, np.arange(len(measures)))
 
 
-def grid_differences(weights: Array, shape: tuple[int, ...]) -> Differences:
+def grid_differences(weights: Array, shape: tuple[int, ...]) -> DiscreteGradient:
     """Return forward differences of an array whose entries are equal boxes of these volumes."""
     spacing, size = weights.mean() ** (1 / len(shape)), len(weights)
     numbers, blocks = np.arange(size).reshape(shape), []
@@ -207,4 +207,4 @@ def grid_differences(weights: Array, shape: tuple[int, ...]) -> Differences:
         following = numbers.take(np.minimum(np.arange(length) + 1, length - 1), axis).ravel()
         blocks.append((sp.eye_array(size, format="csr")[following] - sp.eye_array(size)) / spacing)
     rows = sp.vstack(blocks, format="csr")
-    return Differences(rows, len(shape), np.full(size, weights.mean()), np.arange(size))
+    return DiscreteGradient(rows, len(shape), np.full(size, weights.mean()), np.arange(size))

@@ -11,10 +11,10 @@ from functools import cached_property
 from pdeland._compat import is_real
 from pdeland.errors import InputError
 from pdeland.penalties.base import RowMap
-from pdeland.penalties.gradient_geometry import Geometry
+from pdeland.penalties.gradient_geometry import GradientGeometry
 from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.solvers.linear.direct.definite import Factoriser
-from pdeland.solvers.linear.multigrid.levels import Entries, Level
+from pdeland.solvers.linear.multigrid.levels import Entries, MultigridLevel
 from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix
 from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array, Law, Space
@@ -49,9 +49,9 @@ class Grid:
     # well, so they must be finer.
     _LARGEST, _LARGEST_ALGEBRAIC = (20_000, 20_000, 30_000), 150_000
 
-    def __init__(self, whole: Space, geometry: Geometry) -> None:
+    def __init__(self, whole: Space, geometry: GradientGeometry) -> None:
         self.whole, self.geometry, self.extent = whole, geometry, geometry.extent
-        self.level, self._finer = geometry.level(emphasised=True), list[Level]()
+        self.level, self._finer = geometry.level(emphasised=True), list[MultigridLevel]()
         while self._is_large(self.level) and self.level.coarser:
             self._finer.append(self.level)
             self.level = self.level.coarser
@@ -65,14 +65,16 @@ class Grid:
         if not (is_field or isinstance(space, ArraySpace)) or space.dimension == 1:
             return None
         try:
-            return Grid(space, Geometry.of(space, "The smoothing of invert and of error bars"))
+            return Grid(
+                space, GradientGeometry.of(space, "The smoothing of invert and of error bars")
+            )
         except InputError as error:
             if is_field:
                 raise
             warnings.warn(f"{error} Its entries are taken as unrelated.", stacklevel=2)
             return None
 
-    def _is_large(self, level: Level) -> bool:
+    def _is_large(self, level: MultigridLevel) -> bool:
         geometric = self._LARGEST[min(level.dimension, 3) - 1]
         limit = geometric if level.is_geometric else self._LARGEST_ALGEBRAIC
         return level.space.whole_size > limit

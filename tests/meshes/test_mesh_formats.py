@@ -16,7 +16,7 @@ from pdeland.meshes import box_mesh, distribution, limits, progress, read_mesh
 from pdeland.meshes.formats import read_mesh_file
 from pdeland.meshes.loading import mesh_reader
 from pdeland.problem.config.settings import read_settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 
 import dolfinx
 import lz4.block
@@ -131,8 +131,10 @@ def test_a_second_file_gives_the_boundaries(tmp_path, capsys):
     cells, facets = FILES / "cells.xdmf", FILES / "facets.xdmf"
     assert midpoints(read_mesh(cells, facets=facets, refine=1), 7) == [[0, 0.25], [0, 0.75]]
     problem = f"mesh = {{ file = '{cells}', facets = '{facets}' }}\nmodel.kind = 'source'\n"
-    site = Site(read_settings(written(tmp_path / "p.toml", problem + "data.file = 'a.csv'")))
-    assert midpoints(site.domain, 7) == [[0, 0.5]] and facets in site.files.values()
+    context = ProblemContext(
+        read_settings(written(tmp_path / "p.toml", problem + "data.file = 'a.csv'"))
+    )
+    assert midpoints(context.domain, 7) == [[0, 0.5]] and facets in context.files.values()
     assert main(["mesh", str(cells), "--facets", str(facets), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["boundaries"]["7"]["measure"] == 1
     # Its own numbering of the nodes does not matter, but their places do.

@@ -2,7 +2,7 @@ import itertools
 import weakref
 
 import pdeland as pl
-from pdeland.operators.transient.trajectory import Level, Trajectory
+from pdeland.operators.transient.trajectory import TimeLevel, Trajectory
 
 import numpy as np
 import pytest
@@ -188,9 +188,12 @@ def test_a_trajectory_stays_within_its_memory(capacity):
     def march(level, end):
         for number in range(level.number + 1, end + 1):
             counts["steps"] += 1
-            yield Level(number, State(), {}, {})
+            yield TimeLevel(number, State(), {}, {})
 
-    trajectory, first = Trajectory(march, last, capacity, MPI.COMM_SELF), Level(0, State(), {}, {})
+    trajectory, first = (
+        Trajectory(march, last, capacity, MPI.COMM_SELF),
+        TimeLevel(0, State(), {}, {}),
+    )
     for _ in trajectory.record(itertools.chain([first], march(first, last))):
         pass
     for _ in range(2):

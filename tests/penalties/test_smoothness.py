@@ -2,7 +2,7 @@ import functools
 
 import pdeland as pl
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.smoothness.multilevel import Nested
+from pdeland.penalties.smoothness.multilevel import MultilevelActiveSet
 from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.solvers.linear.direct.substitution import BlockFactor
 from pdeland.spaces.fields import FieldSpace
@@ -178,7 +178,7 @@ def test_multigrid_agrees_with_exact_steps(element, order, factorable, monkeypat
         return x, projected, R.mirror(xi), R.mirror(moved), R.smooth(xi[None], 1)[0]
 
     x, projected, _, _, smoothed = solved()
-    monkeypatch.setattr(Nested, "_LARGEST_EXACT", 0)
+    monkeypatch.setattr(MultilevelActiveSet, "_LARGEST_EXACT", 0)
     monkeypatch.setattr(Sobolev, "_LARGEST_FACTORED", (0, 10**6 if factorable else 500, 0))
     found = solved()
     assert space.distance(found[0], x) < 1e-2 * space.norm(x)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pdeland as pl
 from pdeland.problem.config.settings import read_settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.data.sensors import observe_sensors, read_sensors
 from pdeland.problem.problem import Problem
 
@@ -181,13 +181,13 @@ def test_vector_images_come_flat_and_can_be_observed_and_written(tmp_path):
     np.save(tmp_path / "uy.npy", -y)
     image = ["data.file='u{x,y}.npy'", "data.extent=[[0, 0], [1, 1]]"]
     settings = read_settings(write_problem(tmp_path, HEAT, simulate=False), image)
-    site, (experiment,) = Site(settings), settings.experiments
-    readings = read_sensors(site, experiment, "u{x,y}.npy", timed=False, components=2)
+    context, (experiment,) = ProblemContext(settings), settings.experiments
+    readings = read_sensors(context, experiment, "u{x,y}.npy", timed=False, components=2)
     assert readings.labels["component"].tolist() == ["x", "y"] * 6
-    assert list(site.files) == ["ux.npy", "uy.npy"]
-    state = fem.Function(fem.functionspace(site.mesh, ("P", 1, (2,))))
+    assert list(context.files) == ["ux.npy", "uy.npy"]
+    state = fem.Function(fem.functionspace(context.mesh, ("P", 1, (2,))))
     state.interpolate(lambda p: [p[0] + 2 * p[1], -p[1]])
-    observation = observe_sensors(site, readings, np.ones(12), state.function_space)
+    observation = observe_sensors(context, readings, np.ones(12), state.function_space)
     np.testing.assert_allclose(observation(state).ravel(), readings.values)
     settings.kind.write(tmp_path / "again.csv", [("", readings)])
     again = pl.read_readings(tmp_path / "again.csv")

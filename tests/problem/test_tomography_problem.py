@@ -44,7 +44,7 @@ def test_calibration_finds_the_background_from_a_wrong_start(example):
     write_simulation(water, example.parent / "water.csv")
     changes = ["data.reference=water.csv", "model.calibrate=true", "unknown.initial=3"]
     problem = Problem(read_settings(example, [*changes, "model.contact_impedance=0.01"]))
-    np.testing.assert_allclose(problem.site.parameter.x.array, 1, rtol=0.01)
+    np.testing.assert_allclose(problem.context.parameter.x.array, 1, rtol=0.01)
     np.testing.assert_allclose(problem.data, Problem(read_settings(example)).data, atol=3e-3)
 
 

@@ -9,7 +9,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 import pdeland as pl
 from pdeland._compat import cell_nodes
 from pdeland.solvers.assembly import parameter_tensor
-from pdeland.solvers.linear.cost_model import Costs
+from pdeland.solvers.linear.cost_model import CostModel
 from pdeland.spaces.foreign import as_space
 
 import basix.ufl
@@ -106,8 +106,8 @@ def checks():
     gaps["pieces"] = bodies.gap(p.F(p.a), lambda x: x[0] - np.where(x[0] < 0.5, 1 / 6, 5 / 6))
     p = bodies.cavity(unit_mesh(4), nullspace="auto")
     gaps["pressure"] = bodies.gap(p.F(p.a), lambda x: x[0] - 0.5)
-    for limit in (0, Costs.MOST_REPLICATED):
-        Costs.MOST_REPLICATED = limit
+    for limit in (0, CostModel.MOST_REPLICATED):
+        CostModel.MOST_REPLICATED = limit
         gaps[f"blocks {limit}"] = bodies.block_gap(model("advection", unit_mesh(6)).F, count=4)
     gaps["dense"] = bodies.dense_gap("advection", unit_mesh(5))
     parameter_tensor._LARGEST_WHOLE = 0

@@ -4,7 +4,7 @@ import json
 
 import pdeland as pl
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.smoothness.multilevel import Nested
+from pdeland.penalties.smoothness.multilevel import MultilevelActiveSet
 from pdeland.penalties.total_variation.dual_field import DualField
 from pdeland.spaces.fields import FieldSpace
 
@@ -21,7 +21,7 @@ spaces = {
     "wall": FieldSpace(fem.functionspace(mesh.create_submesh(domain, 1, wall)[0], ("DG", 0))),
 }
 # These take multigrid: one geometric, and one algebraic.
-Nested._LARGEST_EXACT = 400
+MultilevelActiveSet._LARGEST_EXACT = 400
 fine = mesh.create_unit_square(MPI.COMM_WORLD, 20, 20)
 spaces["fine"] = FieldSpace(fem.functionspace(fine, ("P", 1)))
 spaces["fine cellwise"] = FieldSpace(fem.functionspace(fine, ("DG", 0)))

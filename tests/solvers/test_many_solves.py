@@ -4,7 +4,7 @@ import pdeland as pl
 from pdeland.operators.base import Accuracy
 from pdeland.operators.stationary.sensor_fields import SensorFields
 from pdeland.solvers.assembly.cell_tensor import _factors
-from pdeland.solvers.linear.cost_model import Costs
+from pdeland.solvers.linear.cost_model import CostModel
 from pdeland.solvers.linear.linear_solver import LinearSolver
 
 import numpy as np
@@ -39,7 +39,7 @@ def test_a_factorisation_takes_over_only_where_it_pays_and_fits(monkeypatch):
         return at.adjoints(np.eye(30)[:count]), solver.cycles - before
 
     (_, few), (exact, many) = run(2), run(30)
-    monkeypatch.setattr(Costs, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(CostModel, "MOST_ENTRIES", 0)
     inexact, cycles = run(30)
     assert many < few < cycles / 10
     assert np.abs(inexact - exact).max() < 1e-4 * np.abs(exact).max()

@@ -8,7 +8,7 @@ from pdeland._stack import import_h5py
 from pdeland.errors import InputError
 from pdeland.files.text import decode, read_bytes
 from pdeland.meshes import shapes
-from pdeland.meshes.formats.mesh_file import Block, MeshFile, make_block, unsupported
+from pdeland.meshes.formats.mesh_file import CellBlock, MeshFile, make_block, unsupported
 
 import numpy as np
 
@@ -96,7 +96,7 @@ def _variables(path: Path) -> _Variables:
     return _Variables(arrays, {name: text.upper() for name, text in texts.items()})
 
 
-def _block(file: MeshFile, kind: str, nodes: np.ndarray) -> Block:
+def _block(file: MeshFile, kind: str, nodes: np.ndarray) -> CellBlock:
     width = nodes.shape[-1]
     for shape, prefixes in _SHAPES.items():
         # A shell of three nodes is a triangle, not a curved line.
@@ -115,7 +115,7 @@ def _is_in_vtk_order(file: MeshFile, hexahedron: np.ndarray) -> bool:
     return bool(top < upright)
 
 
-def _is_shell(data: _Variables, kind: str, block: Block, space_dimension: int) -> bool:
+def _is_shell(data: _Variables, kind: str, block: CellBlock, space_dimension: int) -> bool:
     if block.shape.dimension != 2 or "SHELL" in kind:
         return block.shape.dimension == 2
     # A triangle in space is a shell, but some writers number its edges 1 to 3 all the same.
@@ -141,16 +141,18 @@ def _add_side_sets(file: MeshFile, data: _Variables, shells: list[bool]) -> None
             is_face = local < 0
             if block.shape.dimension < file.cell_blocks()[0].shape.dimension and not is_shell:
                 is_face[:] = True  # The side of a bar on a surface is the bar.
-            parts = [Block(block.shape, block.nodes[rows[is_face]])]
+            parts = [CellBlock(block.shape, block.nodes[rows[is_face]])]
             if not is_face.all():
                 corners = block.shape.facets[np.array(_SIDES[block.shape])[local[~is_face]]]
                 nodes = block.nodes[rows[~is_face, None], corners]
-                parts.append(Block(shapes.FACET_SHAPE[block.shape], nodes))
+                parts.append(CellBlock(shapes.FACET_SHAPE[block.shape], nodes))
             for part in parts:
                 _add_sides(file, part, number, name, blocks)
 
 
-def _add_sides(file: MeshFile, part: Block, number: int, name: str, blocks: list[Block]) -> None:
+def _add_sides(
+    file: MeshFile, part: CellBlock, number: int, name: str, blocks: list[CellBlock]
+) -> None:
     dimension = part.shape.dimension
     if not len(part.nodes) or dimension != max(b.shape.dimension for b in blocks) - 1:
         return

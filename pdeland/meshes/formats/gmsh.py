@@ -12,7 +12,7 @@ from pdeland.errors import InputError
 from pdeland.files.text import decode, read_bytes
 from pdeland.meshes import shapes
 from pdeland.meshes.formats.mesh_file import (
-    Block,
+    CellBlock,
     MeshFile,
     make_block,
     parse_numbers,
@@ -157,7 +157,7 @@ def _names(listed: str) -> dict[tuple[int, int], str]:
     }
 
 
-def _element(code: int, path: Path) -> tuple[shapes.Shape, int]:
+def _element(code: int, path: Path) -> tuple[shapes.CellShape, int]:
     if code not in _ELEMENTS:
         raise unsupported(path, _OTHER_ELEMENTS.get(code, f"{code} (in Gmsh's numbering)"))
     return _ELEMENTS[code]
@@ -195,7 +195,7 @@ def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(identifiers), np.vstack(points)
 
 
-def _elements_4(numbers: _Numbers, physicals: _Physicals, path: Path) -> list[Block]:
+def _elements_4(numbers: _Numbers, physicals: _Physicals, path: Path) -> list[CellBlock]:
     parts = defaultdict(list)
     for _ in range(numbers.take("size", 4)[0]):
         dimension, entity, code = numbers.take("int", 3).tolist()
@@ -226,7 +226,7 @@ def _nodes_2(body: bytes, types: dict[str, np.dtype] | None) -> tuple[np.ndarray
     return records["number"].astype(np.int64), records["point"].astype(float)
 
 
-def _elements_2(body: bytes, types: dict[str, np.dtype] | None, path: Path) -> list[Block]:
+def _elements_2(body: bytes, types: dict[str, np.dtype] | None, path: Path) -> list[CellBlock]:
     declared, _, rest = body.lstrip().partition(b"\n")
     data = (
         parse_numbers(rest) if types is None else np.frombuffer(rest, types["int"], len(rest) // 4)

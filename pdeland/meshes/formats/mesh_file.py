@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pdeland.errors import InputError
-from pdeland.meshes.shapes import POINT, Shape
+from pdeland.meshes.shapes import POINT, CellShape
 
 import dolfinx
 import numpy as np
@@ -32,7 +32,7 @@ MAX_INCLUDE_DEPTH = 8
 
 
 @dataclass
-class Block:
+class CellBlock:
     """Elements of one kind.
 
     Attributes:
@@ -43,7 +43,7 @@ class Block:
         vectors: A row of components for each element, by name.
     """
 
-    shape: Shape
+    shape: CellShape
     nodes: np.ndarray
     groups: dict[Label, np.ndarray] = field(default_factory=dict)
     fields: dict[str, np.ndarray] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class MeshFile:
 
     path: Path
     points: np.ndarray
-    blocks: list[Block]
+    blocks: list[CellBlock]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     point_fields: dict[str, np.ndarray] = field(default_factory=dict)
@@ -119,7 +119,7 @@ class MeshFile:
         ):
             raise ValueError("a point field does not have a value for each node")
 
-    def cell_blocks(self) -> list[Block]:
+    def cell_blocks(self) -> list[CellBlock]:
         """Return the blocks of the highest dimension."""
         filled = [block for block in self.blocks if len(block.nodes)]
         highest = max((block.shape.dimension for block in filled), default=0)
@@ -192,17 +192,17 @@ def unsupported(path: Path, kind: str) -> InputError:
     )
 
 
-def make_block(shape: Shape, nodes: np.ndarray, *, gmsh_order: bool = False) -> Block:
+def make_block(shape: CellShape, nodes: np.ndarray, *, gmsh_order: bool = False) -> CellBlock:
     """Return a block of elements whose nodes are in VTK's order, or in Gmsh's."""
     nodes = nodes.astype(np.int64)
     if shape == POINT:
-        return Block(shape, nodes)
+        return CellBlock(shape, nodes)
     width = nodes.shape[1]
     # A serendipity cell is numbered as the full one, whose last nodes it lacks.
     complete = shape.corners if width == shape.corners else shape.node_counts[-1]
     permutation = cell_perm_gmsh if gmsh_order else cell_perm_vtk
     order = permutation(dolfinx.mesh.CellType[shape.name], complete)
-    return Block(shape, nodes[:, order[:width]])
+    return CellBlock(shape, nodes[:, order[:width]])
 
 
 def rows_of(identifiers: np.ndarray, wanted: np.ndarray, kind: str = "node") -> np.ndarray:
@@ -265,7 +265,7 @@ def _joined(parts: list[tuple[int, dict[str, np.ndarray]]]) -> dict[str, np.ndar
     }
 
 
-def tag_from_fields(blocks: list[Block]) -> None:
+def tag_from_fields(blocks: list[CellBlock]) -> None:
     """Make groups from integer cell fields.
 
     In each dimension, one field gives the physical numbers: that with a customary name, or else

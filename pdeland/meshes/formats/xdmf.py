@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from pdeland.errors import InputError
 from pdeland.meshes import shapes
 from pdeland.meshes.formats.mesh_file import (
-    Block,
+    CellBlock,
     MeshFile,
     make_block,
     tag_from_fields,
@@ -46,7 +46,7 @@ _POLYGONS = {3: shapes.TRIANGLE, 4: shapes.QUADRILATERAL}
 _NAMES = {7: "pyramid", 8: "wedge", 16: "polyhedron", 39: "pyramid", 40: "wedge", 41: "wedge"}
 
 # Each block, with the positions of its elements in the grid.
-type _Topology = list[tuple[Block, np.ndarray]]
+type _Topology = list[tuple[CellBlock, np.ndarray]]
 
 
 def read_xdmf(path: Path) -> MeshFile:

@@ -9,7 +9,7 @@ from pdeland.meshes.distribution import distribute
 from pdeland.meshes.domain import ALL, Domain
 from pdeland.meshes.limits import refused_if_out_of_memory, require_affordable
 from pdeland.meshes.serial import Group, SerialMesh
-from pdeland.meshes.shapes import CELL_SHAPES, Shape
+from pdeland.meshes.shapes import CELL_SHAPES, CellShape
 from pdeland.spaces.collective import on_root
 
 import numpy as np
@@ -78,7 +78,7 @@ def _checked_corners(corners: ArrayLike) -> np.ndarray:
     return box.reshape(2, -1)
 
 
-def _checked_shape(cell_type: str | None, dimension: int) -> Shape:
+def _checked_shape(cell_type: str | None, dimension: int) -> CellShape:
     shapes = [shape for shape in CELL_SHAPES if shape.dimension == dimension]
     for shape in shapes:
         if cell_type is None or getattr(cell_type, "name", cell_type) == shape.name:
@@ -87,7 +87,7 @@ def _checked_shape(cell_type: str | None, dimension: int) -> Shape:
     raise InputError(f"cell_type is {cell_type!r}, but a {dimension}-D box takes {names}.")
 
 
-def _cells_of_division(shape: Shape) -> np.ndarray:
+def _cells_of_division(shape: CellShape) -> np.ndarray:
     """Return the offset along each axis of each (cell, corner) in one division."""
     if not shape.is_simplex:
         return shape.vertices.astype(int)[None]
@@ -96,7 +96,7 @@ def _cells_of_division(shape: Shape) -> np.ndarray:
     return np.concatenate([np.zeros_like(steps[:, :1]), steps.cumsum(axis=1)], axis=1)
 
 
-def _grid(box: np.ndarray, divisions: list[int], shape: Shape) -> SerialMesh:
+def _grid(box: np.ndarray, divisions: list[int], shape: CellShape) -> SerialMesh:
     axes = [np.linspace(box[0, i], box[1, i], count + 1) for i, count in enumerate(divisions)]
     if not all((np.diff(axis) > 0).all() for axis in axes):
         raise InputError("The box's cells are too small for its position. Move it nearer to 0.")

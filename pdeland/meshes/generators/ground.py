@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pdeland.errors import InputError
-from pdeland.meshes.formats.mesh_file import Block, MeshFile
+from pdeland.meshes.formats.mesh_file import CellBlock, MeshFile
 from pdeland.meshes.generators.bisection import cut_at, graded_half_space
 from pdeland.meshes.generators.terrain import Terrain, outlying, spacings
 from pdeland.meshes.limits import require_affordable
@@ -142,7 +142,7 @@ def mesh_ground(
             "The surface through the electrodes is too rough to mesh. Check their elevations. If "
             "some are buried, set surface. Otherwise give a mesh of your own."
         )
-    block = Block(TRIANGLE if dimension == 2 else TETRAHEDRON, cells[is_inner])
+    block = CellBlock(TRIANGLE if dimension == 2 else TETRAHEDRON, cells[is_inner])
     region = assemble(MeshFile(Path("The ground's mesh"), points, [block]))
     return GroundMesh(region, points, cells, owners, is_inner, on_mesh, depths)
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pdeland.meshes.formats.mesh_file import Block, MeshFile
+from pdeland.meshes.formats.mesh_file import CellBlock, MeshFile
 from pdeland.meshes.generators.tank import divided, unit_disc
 from pdeland.meshes.limits import require_affordable
 from pdeland.meshes.loading.conversion import assemble
@@ -49,4 +49,4 @@ def mesh_trunk(electrodes: Array, refine: int = 0) -> SerialMesh:
     disc, cells = unit_disc(divided(angles, size)[:-1], size, inner)
     nodes = disc * np.exp(outline(np.angle(disc)))
     points = middle + np.column_stack([nodes.real, nodes.imag])
-    return assemble(MeshFile(Path("The body's mesh"), points, [Block(TRIANGLE, cells)]))
+    return assemble(MeshFile(Path("The body's mesh"), points, [CellBlock(TRIANGLE, cells)]))

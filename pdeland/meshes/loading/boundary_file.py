@@ -1,7 +1,7 @@
 """Taking a mesh's boundaries from a second file."""
 
 from pdeland.errors import InputError
-from pdeland.meshes.formats.mesh_file import Block, MeshFile
+from pdeland.meshes.formats.mesh_file import CellBlock, MeshFile
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def attach_facets(file: MeshFile, other: MeshFile) -> None:
     row_of = np.full(len(other.points), -1)
     row_of[wanted] = _matching_rows(file, other, wanted)
     for block, nodes in zip(blocks, corners, strict=True):
-        file.blocks.append(Block(block.shape, row_of[nodes], block.groups))
+        file.blocks.append(CellBlock(block.shape, row_of[nodes], block.groups))
     file.names |= {key: name for key, name in other.names.items() if key[0] == dimension}
     file.aliases |= other.aliases
     file.remarks += [f"takes its facets from {other.path}, which {text}" for text in other.remarks]

@@ -5,13 +5,13 @@ from collections import defaultdict
 from pdeland.errors import InputError
 from pdeland.meshes.cell_measures import cell_measures
 from pdeland.meshes.facets import Facets
-from pdeland.meshes.formats.mesh_file import Block, Label, MeshFile
+from pdeland.meshes.formats.mesh_file import CellBlock, Label, MeshFile
 from pdeland.meshes.loading.uniform_cells import complete_serendipity, split_quadrilaterals
 from pdeland.meshes.serial import Group, SerialMesh
 from pdeland.meshes.shapes import (
     QUADRILATERAL,
     TRIANGLE,
-    Shape,
+    CellShape,
     add_midpoint_nodes,
     number_entities,
 )
@@ -68,7 +68,7 @@ def assemble(file: MeshFile) -> SerialMesh:
     )
 
 
-def _require_flat(file: MeshFile, blocks: list[Block], dimension: int) -> None:
+def _require_flat(file: MeshFile, blocks: list[CellBlock], dimension: int) -> None:
     used = np.zeros(len(file.points), dtype=bool)
     for block in blocks:
         used[block.nodes] = True
@@ -96,8 +96,8 @@ def _require_flat(file: MeshFile, blocks: list[Block], dimension: int) -> None:
 
 
 def _alike_cells(
-    file: MeshFile, blocks: list[Block], values: np.ndarray
-) -> tuple[Shape, np.ndarray, np.ndarray, np.ndarray]:
+    file: MeshFile, blocks: list[CellBlock], values: np.ndarray
+) -> tuple[CellShape, np.ndarray, np.ndarray, np.ndarray]:
     """Return one shape, the nodes' values, the cells, and each one's row in the joined blocks."""
     shapes = {block.shape for block in blocks}
     if len({block.nodes.shape[1] == block.shape.corners for block in blocks}) > 1:
@@ -125,7 +125,7 @@ def _alike_cells(
 
 
 def _require_sound_cells(
-    file: MeshFile, shape: Shape, points: np.ndarray, cells: np.ndarray, measures: np.ndarray
+    file: MeshFile, shape: CellShape, points: np.ndarray, cells: np.ndarray, measures: np.ndarray
 ) -> None:
     repeats_node = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
     bad = np.flatnonzero(repeats_node | ~(np.isfinite(measures) & (measures > 0)))
@@ -165,7 +165,7 @@ def _require_sound_facets(
         )
 
 
-def _rows_by_label(blocks: list[Block]) -> dict[Label, np.ndarray]:
+def _rows_by_label(blocks: list[CellBlock]) -> dict[Label, np.ndarray]:
     rows, start = defaultdict(list), 0
     for block in blocks:
         for label, members in block.groups.items():
@@ -175,7 +175,7 @@ def _rows_by_label(blocks: list[Block]) -> dict[Label, np.ndarray]:
 
 
 def _named_rows(
-    file: MeshFile, dimension: int, blocks: list[Block]
+    file: MeshFile, dimension: int, blocks: list[CellBlock]
 ) -> list[tuple[str, int | None, np.ndarray]]:
     """Return each group's name, number and rows, such that a name means one thing.
 

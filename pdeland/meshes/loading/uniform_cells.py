@@ -1,6 +1,6 @@
 """Making a file's cells alike: completing serendipity cells and splitting quadrilaterals."""
 
-from pdeland.meshes.shapes import QUADRILATERAL, Shape, add_midpoint_nodes
+from pdeland.meshes.shapes import QUADRILATERAL, CellShape, add_midpoint_nodes
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _HALVES = np.array(
 
 
 def complete_serendipity(
-    shape: Shape, values: np.ndarray, cells: np.ndarray
+    shape: CellShape, values: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give 8- and 20-node cells their face and centre nodes, which leaves their shape as it is.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pdeland.errors import InputError, require_number
 from pdeland.methods.iterate import Iterate, Move
-from pdeland.methods.iterate_builder import Examiner
+from pdeland.methods.iterate_builder import IterateBuilder
 from pdeland.methods.misfit import Evaluation, Misfit
 from pdeland.methods.result import Record
 from pdeland.methods.run import Notes, Run
@@ -113,10 +113,10 @@ class NewtonStep(Step):
         The subspace step's residual may stay above its start for hundreds of steps. That of the
         running mean of least residual falls at each, so the mean is tried too.
         """
-        step, examiner = SubspaceStep().bind(run), Examiner(self.accuracy).bind(run)
+        step, builder = SubspaceStep().bind(run), IterateBuilder(self.accuracy).bind(run)
         mean, best, time, due, gained = None, None, 0.0, goal, 0
         while True:
-            iterate = examiner.iterate(*step.arrive(examiner.evaluate))
+            iterate = builder.iterate(*step.arrive(builder.evaluate))
             run.history.append(Record(iterate.iteration, iterate.residual_norm, 0.0, 0.0))
             time += iterate.step_size
             mean, before = _Mean.of(iterate, time, mean), mean
@@ -128,7 +128,7 @@ class NewtonStep(Step):
             if best[1] > goal and (is_late or mean.norm <= due):
                 # Only for a linear mirror map is the image of the mean ξ the mean x.
                 x = run.penalty.follow(mean.xi)
-                if (norm := examiner.evaluate(x).norm) < best[1]:
+                if (norm := builder.evaluate(x).norm) < best[1]:
                     best = Move(mean.xi, x, mean.time), norm
                 due = self._AIM_BELOW**0.25 * mean.norm
             if best[1] <= goal or is_late:

@@ -8,12 +8,12 @@ from pdeland.errors import InputError, require_number
 from pdeland.methods.landweber import landweber
 from pdeland.methods.result import Result
 from pdeland.models.imaging.evidence import Evidence, Statements
-from pdeland.models.imaging.noise import Noise
+from pdeland.models.imaging.noise import VoltageNoise
 from pdeland.models.imaging.objects import Objects, find_objects
 from pdeland.models.imaging.reference import ReferenceFit
 from pdeland.models.imaging.settings import Settings
 from pdeland.models.imaging.stop import RelaxingDiscrepancy
-from pdeland.models.imaging.volume_fraction import FULLEST, Filling
+from pdeland.models.imaging.volume_fraction import FULLEST, VolumeFraction
 from pdeland.models.tomography import Tomography
 from pdeland.operators.composite.combined import Combined
 from pdeland.operators.composite.transforms import Weighted
@@ -122,7 +122,7 @@ class DifferenceImaging:
             setup.misfit,
         )
         self._evidence = Evidence(setup, np.isfinite(self._reference).any(axis=1))
-        self._voltages = Filling(
+        self._voltages = VolumeFraction(
             cells.with_patterns(self._evidence.currents / setup.ohms),
             setup.factor * setup.surroundings * cells.start(),
             self.calibrated.background,
@@ -201,7 +201,7 @@ class DifferenceImaging:
         if noise_std is None:
             noise = self._evidence.noise(change)
         else:
-            noise = Noise(require_number("noise_std", noise_std) / spread, 0.0)
+            noise = VoltageNoise(require_number("noise_std", noise_std) / spread, 0.0)
         statements, deviations = self._modes(self._evidence.statements(change, noise, settings))
         weight = np.linalg.norm(statements.rows @ self._slopes, axis=0)
         weight *= self._volume / space.integral(weight)

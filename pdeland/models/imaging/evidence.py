@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from pdeland.models.imaging.instrument import Flaws
-from pdeland.models.imaging.noise import Noise, distrust, whitening
+from pdeland.models.imaging.instrument import InstrumentErrors
+from pdeland.models.imaging.noise import VoltageNoise, distrust, whitening
 from pdeland.models.imaging.reference import Setup
 from pdeland.models.imaging.settings import Settings
 from pdeland.spaces.base import Array
@@ -51,7 +51,7 @@ class Evidence:
     # Leaks add current patterns of less than this share, which say nothing.
     _NEGLIGIBLE_CURRENT = 1e-3
     # The noise of a good instrument is assumed if fewer readings than this are redundant.
-    _USUAL_NOISE, _FEWEST_REDUNDANT = Noise(1e-4, 0.01), 20
+    _USUAL_NOISE, _FEWEST_REDUNDANT = VoltageNoise(1e-4, 0.01), 20
 
     def __init__(self, setup: Setup, used: Array) -> None:
         """`used` tells which injections have readings."""
@@ -62,13 +62,13 @@ class Evidence:
         kept = sizes > self._NEGLIGIBLE_CURRENT * sizes[0]
         self.currents, self._mixtures = right[kept], (left * sizes)[:, kept]
         self._response = instrument.response(resistances)
-        likely = Flaws.uniform(
+        likely = InstrumentErrors.uniform(
             len(resistances), 3e-4, 1e-3, 5e-5, 1e-4, 2e-3, common=(0, 3e-5, 0.01)
         )
         common = self._COMMON_DRIFT * instrument.readings(resistances).ravel()
         self._drifts = np.vstack([instrument.drifts(resistances, likely), common])
 
-    def _whitening(self, change: Array, noise: Noise) -> tuple[sp.csr_array, Array]:
+    def _whitening(self, change: Array, noise: VoltageNoise) -> tuple[sp.csr_array, Array]:
         """Return the whitening of the known readings, and the whitened drifts as columns."""
         known, setup, deviations = np.isfinite(change), self._setup, noise.of(change)
         voltmeters = deviations[:, None] + distrust(setup.faulty, deviations)
@@ -80,7 +80,7 @@ class Evidence:
         i, j = np.nonzero(np.isfinite(change))
         return (self._mixtures[i, :, None] * self._response[i, j, None]).reshape(len(i), -1)
 
-    def noise(self, change: Array) -> Noise:
+    def noise(self, change: Array) -> VoltageNoise:
         """Estimate the noise from what no conductivity and no drift can explain."""
         usual, known = self._USUAL_NOISE, np.isfinite(change)
         (whiten, drifts), injection = self._whitening(change, usual), np.nonzero(known)[0]
@@ -104,7 +104,7 @@ class Evidence:
         ratios = np.divide(squares, counts * typical, out=np.ones(len(counts)), where=squares > 0)
         return np.sqrt(ratios)
 
-    def statements(self, change: Array, noise: Noise, settings: Settings) -> Statements:
+    def statements(self, change: Array, noise: VoltageNoise, settings: Settings) -> Statements:
         """Do generalised least squares, in which the drifts are unknowns that are eliminated."""
         whiten, drifts = self._whitening(change, noise)
         columns = whiten @ np.column_stack([self._responses(change), change[np.isfinite(change)]])
@@ -125,7 +125,7 @@ class Evidence:
             np.linalg.inv(factor)
         )
 
-    def explained(self, change: Array, noise: Noise, voltages: Array) -> Array:
+    def explained(self, change: Array, noise: VoltageNoise, voltages: Array) -> Array:
         """Return the readings' change that a change of the voltages and the best drifts give."""
         (whiten, drifts), known = self._whitening(change, noise), np.isfinite(change)
         mixed = self._mixtures @ voltages.reshape(self.currents.shape)

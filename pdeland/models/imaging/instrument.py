@@ -12,7 +12,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Flaws:
+class InstrumentErrors:
     """How the instrument departs from the ideal. Unless noted, each has an entry an electrode.
 
     Attributes:
@@ -33,14 +33,18 @@ class Flaws:
     common: Array
 
     @staticmethod
-    def uniform(count: int, *values: float, common: tuple[float, float, float]) -> "Flaws":
+    def uniform(
+        count: int, *values: float, common: tuple[float, float, float]
+    ) -> "InstrumentErrors":
         """Return flaws that are the same on all electrodes."""
-        return Flaws(*(np.full(count, value) for value in values), np.array(common))  # type: ignore[call-arg]
+        return InstrumentErrors(*(np.full(count, value) for value in values), np.array(common))  # type: ignore[call-arg]
 
     @staticmethod
-    def of(vector: Array) -> "Flaws":
+    def of(vector: Array) -> "InstrumentErrors":
         """Undo `vector`."""
-        return Flaws(*np.split(vector[:-3], len(fields(Flaws)) - 1), vector[-3:])  # type: ignore[call-arg]
+        return InstrumentErrors(
+            *np.split(vector[:-3], len(fields(InstrumentErrors)) - 1), vector[-3:]
+        )  # type: ignore[call-arg]
 
     @property
     def vector(self) -> Array:
@@ -58,7 +62,7 @@ class Instrument:
 
     injections: Array
     measurements: Array
-    flaws: Flaws
+    flaws: InstrumentErrors
 
     def _share(self, sign: int) -> Array:
         currents = np.maximum(sign * self.injections, 0)
@@ -93,11 +97,15 @@ class Instrument:
         diverted = self._diverted(changes * (self.flaws.leak + self.flaws.common[1]))
         return np.moveaxis(self._read(changes + self._voltages(diverted, body)), 0, -1)
 
-    def drifts(self, body: Array, sizes: Flaws) -> Array:
+    def drifts(self, body: Array, sizes: InstrumentErrors) -> Array:
         """Return the change of the readings as each flaw changes by its size, one row a flaw."""
         flaws, steps = self.flaws.vector, sizes.vector
 
         def drifted(amounts: Array) -> Array:
-            return replace(self, flaws=Flaws.of(flaws + steps * amounts)).readings(body).ravel()
+            return (
+                replace(self, flaws=InstrumentErrors.of(flaws + steps * amounts))
+                .readings(body)
+                .ravel()
+            )
 
         return differentiate(drifted, np.zeros(len(steps)))

@@ -20,7 +20,7 @@ def _sizes(change: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Noise:
+class VoltageNoise:
     """The deviation of a voltage: a floor, and a share of the change under its injection."""
 
     floor: float
@@ -30,7 +30,7 @@ class Noise:
         """Return the deviation under each injection."""
         return np.hypot(self.floor, self.share * _sizes(change))
 
-    def fitted(self, change: Array, squares: Array, counts: Array) -> "Noise":
+    def fitted(self, change: Array, squares: Array, counts: Array) -> "VoltageNoise":
         """Return the most likely noise, given a sum of squared errors for each injection."""
         parts = np.array([np.ones(len(change)), _sizes(change) ** 2])
         sizes, lowest = np.array([self.floor, self.share]) ** 2, [_LOWEST_FLOOR**2, 0]
@@ -38,7 +38,7 @@ class Noise:
             variances = sizes @ parts
             found, expected = parts @ (squares / variances**2), parts @ (counts / variances)
             sizes = np.maximum(sizes * found / np.where(expected > 0, expected, 1), lowest)
-        return Noise(*np.sqrt(sizes).tolist())
+        return VoltageNoise(*np.sqrt(sizes).tolist())
 
 
 def whitening(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
 from pdeland.models.electrode_model import Body
-from pdeland.models.imaging.instrument import Flaws, Instrument
+from pdeland.models.imaging.instrument import Instrument, InstrumentErrors
 from pdeland.models.imaging.noise import distrust, faulty_voltmeters, whitening
 from pdeland.operators.calibration import fit_least_squares
 from pdeland.spaces.base import Array
@@ -65,8 +65,12 @@ class ReferenceFit:
     ) -> None:
         self._body, self._guess, self._known = body, body.start(), np.isfinite(reference)
         count, amperes = injections.shape[1], np.abs(injections).max()
-        self._likely = Flaws.uniform(count, 0.02, 0.03, 0.002, 0.001, 0.03, common=(1, 0.005, 0.5))
-        ideal = Instrument(injections / amperes, measurements, Flaws.of(0 * self._likely.vector))
+        self._likely = InstrumentErrors.uniform(
+            count, 0.02, 0.03, 0.002, 0.001, 0.03, common=(1, 0.005, 0.5)
+        )
+        ideal = Instrument(
+            injections / amperes, measurements, InstrumentErrors.of(0 * self._likely.vector)
+        )
         centres, radii = body.outlines()
         factor, ohms = self._first_guess(ideal, reference / amperes, radii)
         self._modes, self._reference = self._shape_modes(centres, radii), reference / ohms / amperes
@@ -143,7 +147,7 @@ class ReferenceFit:
         def fitted(point: Array) -> tuple[Instrument, Array]:
             flaws, amounts = np.split(point, [len(spreads)])
             resistances = at.resistances + np.tensordot(amounts - self._amounts, slopes, 1)
-            instrument = replace(setup.instrument, flaws=Flaws.of(spreads * flaws))
+            instrument = replace(setup.instrument, flaws=InstrumentErrors.of(spreads * flaws))
             return instrument, resistances / setup.ohms
 
         def misfit(point: Array) -> Array:

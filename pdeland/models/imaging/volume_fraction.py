@@ -15,7 +15,7 @@ def _contrast(x: Array) -> Array:
     return (1 + x) / (1 - x)
 
 
-class Filling(ChangeOfVariable[fem.Function, Array]):
+class VolumeFraction(ChangeOfVariable[fem.Function, Array]):
     """x ↦ F(σ) with σ = σ₀ (1 + x)/(1 − x) in each cell, for x between −1 and 1.
 
     By Maxwell's mixing rule, that is the background with a share x of it in metal, or −x in an

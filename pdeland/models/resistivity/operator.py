@@ -12,7 +12,7 @@ from pdeland.meshes.limits import memory_in_bytes
 from pdeland.models.resistivity import readings
 from pdeland.models.resistivity.ground import Ground, built_ground, further_for, given_ground
 from pdeland.models.resistivity.potentials import Potentials
-from pdeland.models.resistivity.response import Solution, cell_means, grouped
+from pdeland.models.resistivity.response import SurveyResponse, cell_means, grouped
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, finite_array
 from pdeland.readings.surveys import Survey
 from pdeland.spaces.arrays import ArraySpace
@@ -118,7 +118,7 @@ class Resistivity(ArrayOperator[fem.Function, Array]):
         if mesh.levelled:
             excess = self._excess(mesh.levelled, Potentials(mesh.levelled, used, extremes, degree))
         self._potentials = Potentials(mesh, used, extremes, degree)
-        self._last: Solution | None = None
+        self._last: SurveyResponse | None = None
         self._set_factors(is_sound, excess)
         self.data = self._measured()
         given = ArraySpace(len(self.data), weights).weights
@@ -132,7 +132,7 @@ class Resistivity(ArrayOperator[fem.Function, Array]):
 
     def _excess(self, level: Ground, potentials: Potentials) -> Array:
         """Return by how much a level mesh exceeds a half-space. It errs alike under topography."""
-        found = Solution(potentials, self._groups, np.zeros(len(level.owners))).resistances
+        found = SurveyResponse(potentials, self._groups, np.zeros(len(level.owners))).resistances
         survey = replace(self.survey, electrodes=level.electrodes)
         with np.errstate(invalid="ignore"):
             terms = readings.level_ground_terms(survey, -level.electrodes[:, -1]).sum(axis=(1, 2))
@@ -200,7 +200,7 @@ class Resistivity(ArrayOperator[fem.Function, Array]):
             raise InputError("The survey has no usable reading. " + " ".join(self.notes))
         return data
 
-    def _solved(self, x: Array) -> tuple[Solution, float]:
+    def _solved(self, x: Array) -> tuple[SurveyResponse, float]:
         """Return the solution for ρ over its least value, and the logarithm of that value."""
         comm = self.domain.comm
         logs = self._means @ (np.concatenate(comm.allgather(x)) if comm.size > 1 else x)
@@ -212,7 +212,7 @@ class Resistivity(ArrayOperator[fem.Function, Array]):
             )
         if self._last is None or not np.array_equal(self._last.logs, logs - least):
             self._last = None  # Frees its memory first.
-            self._last = Solution(self._potentials, self._groups, logs - least)
+            self._last = SurveyResponse(self._potentials, self._groups, logs - least)
         return self._last, least
 
     def apparent_resistivities(self, x: fem.Function | Array) -> Array:

@@ -19,7 +19,7 @@ _CACHED = 1 << 17
 _SOURCES_A_GROUP = 24
 
 
-class Group:
+class ReadingGroup:
     """Some readings, and the electrodes that they use.
 
     Args:
@@ -44,17 +44,20 @@ class Group:
         return np.einsum("tkr,kr->tr", terms, self._signs)
 
 
-def grouped(abmn: Array) -> list[Group]:
+def grouped(abmn: Array) -> list[ReadingGroup]:
     """Split the readings by their sources if that saves work, as on long or separate lines."""
-    whole, keys = Group(np.arange(len(abmn)), abmn), abmn[:, :2].max(axis=1) // _SOURCES_A_GROUP
-    parts = [Group(np.flatnonzero(keys == key), abmn) for key in np.unique(keys)]
+    whole, keys = (
+        ReadingGroup(np.arange(len(abmn)), abmn),
+        abmn[:, :2].max(axis=1) // _SOURCES_A_GROUP,
+    )
+    parts = [ReadingGroup(np.flatnonzero(keys == key), abmn) for key in np.unique(keys)]
     return parts if sum(part.size for part in parts) < whole.size / 2 else [whole]
 
 
-class Solution:
+class SurveyResponse:
     """The electrodes' fields for the logarithms of the cells' resistivities."""
 
-    def __init__(self, potentials: Potentials, groups: list[Group], logs: Array) -> None:
+    def __init__(self, potentials: Potentials, groups: list[ReadingGroup], logs: Array) -> None:
         self.logs, self._potentials, self._groups = logs, potentials, groups
         self._fields = potentials.solve(np.exp(-logs))
         between = potentials.at_electrodes(self._fields)

@@ -115,7 +115,7 @@ def joined(across: MPI.Comm, linearize: Callable[[], Tangent]) -> Tangent:
     )
 
 
-class Delegated[X, Y](ArrayOperator[X, Y]):
+class RemoteEquation[X, Y](ArrayOperator[X, Y]):
     """One equation, which one group solves for all."""
 
     def __init__(self, equation: ArrayOperator[X, Y], across: MPI.Comm, *, is_ours: bool) -> None:

@@ -14,7 +14,12 @@ from pdeland.operators.base import (
     sharing_ranks,
 )
 from pdeland.operators.composite.combined import OfData
-from pdeland.operators.composite.remote_equations import Delegated, across_groups, joined, stacked
+from pdeland.operators.composite.remote_equations import (
+    RemoteEquation,
+    across_groups,
+    joined,
+    stacked,
+)
 from pdeland.operators.composite.reweighted import Reweighted
 from pdeland.operators.composite.transforms import Transformed
 from pdeland.operators.form_operator import FormOperator
@@ -69,7 +74,7 @@ def _listed_unknowns(operator: ArrayOperator[Any, Any]) -> Iterator[tuple[int, U
     """Yield the unknowns of the forms, each with its place in this operator's argument."""
     if isinstance(operator, FormOperator):
         yield from enumerate(operator._unknowns)
-    elif isinstance(operator, Transformed | OfData | Reweighted | Delegated):
+    elif isinstance(operator, Transformed | OfData | Reweighted | RemoteEquation):
         yield from _listed_unknowns(operator.inner)
     elif isinstance(operator, System):
         for equation in operator.equations:
@@ -156,7 +161,7 @@ class System[X](ArrayOperator[X, list[Any]]):
             ours = np.array_split(range(len(equations)), across.size)[across.rank]
             self._ours = [equations[i] for i in ours]
             self._equations = [
-                Delegated(equation, across, is_ours=i in ours)
+                RemoteEquation(equation, across, is_ours=i in ours)
                 for i, equation in enumerate(equations)
             ]
 

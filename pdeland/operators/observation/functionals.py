@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from pdeland._jit import Compiler
-from pdeland.operators.form_scope import Scope
+from pdeland.operators.form_scope import FormScope
 from pdeland.operators.observation.readers import MatrixReader
 from pdeland.solvers.assembly.cached_forms import compile_parts
 from pdeland.solvers.forms import terms
@@ -68,7 +68,7 @@ class FunctionalReader(MatrixReader):
         forms: Sequence[ufl.Form],
         mixing: sp.csr_array,
         space: ArraySpace,
-        scope: Scope,
+        scope: FormScope,
         rows: dict[int, Assembled],
     ) -> None:
         super().__init__(space, forms[0].ufl_domains()[0].ufl_cargo().comm)

@@ -6,11 +6,11 @@ from functools import cached_property, reduce
 
 from pdeland._compat import contains
 from pdeland.errors import InputError
-from pdeland.operators.form_scope import Scope
+from pdeland.operators.form_scope import FormScope
 from pdeland.operators.observation.field_nodes import nodes_for
 from pdeland.operators.observation.functionals import Assembled, FunctionalReader
 from pdeland.operators.observation.point_evaluation import Points, on_reference_cell
-from pdeland.operators.observation.point_location import Geometry, locate
+from pdeland.operators.observation.point_location import GeometrySnapshot, locate
 from pdeland.operators.observation.readers import ExpressionReader, FieldReader, PointReader, Reader
 from pdeland.solvers.forms.measures import numbers_of, require_fitting_tags
 from pdeland.solvers.forms.snapshots import snapshot
@@ -43,10 +43,10 @@ class Observation[Y](ABC):
 
     function_space: fem.FunctionSpace | None
     space: Space[Y]
-    geometry: Geometry
+    geometry: GeometrySnapshot
 
     @abstractmethod
-    def reader(self, scope: Scope) -> Reader:
+    def reader(self, scope: FormScope) -> Reader:
         """Return the observation as a function of an operator's state and unknowns."""
 
     def __call__(self, state: fem.Function | None = None) -> Y:
@@ -57,7 +57,7 @@ class Observation[Y](ABC):
             raise InputError("Pass the Function that this observation is to read.")
         if space is not None and state is not None:
             state = _as_state(state, space)
-        reader = self.reader(Scope([] if state is None else [state]))
+        reader = self.reader(FormScope([] if state is None else [state]))
         if state is not None and not reader.varying:
             raise InputError(
                 "This observation names its Functions itself. Set their values, and call it "
@@ -143,7 +143,11 @@ class FieldObservation(Observation[fem.Function]):
     ) -> None:
         mesh, measure = _mesh_of(function_space), ufl.dx if measure is None else measure
         _require_measure(measure, mesh)
-        self.geometry, self._observed, self._entries = Geometry([mesh]), function_space, None
+        self.geometry, self._observed, self._entries = (
+            GeometrySnapshot([mesh]),
+            function_space,
+            None,
+        )
         if not isinstance(function_space, fem.FunctionSpace):
             self.function_space = None
             self.space, self._points, self._spread = nodes_for(function_space, mesh, measure, into)
@@ -156,7 +160,7 @@ class FieldObservation(Observation[fem.Function]):
             self._entries = np.ravel(entries)
         self.space = L2Space(function_space, measure)
 
-    def reader(self, scope: Scope) -> Reader:
+    def reader(self, scope: FormScope) -> Reader:
         if self.function_space is None:
             return ExpressionReader(self._observed, self._points, self._spread, self.space, scope)
         return FieldReader(scope.state_in(self.function_space), self._entries, self.space)
@@ -195,7 +199,7 @@ class PointObservation(Observation[Array]):
         self.function_space = function_space if is_space else None
         self._expression = ufl.TrialFunction(function_space) if is_space else function_space
         found = locate(mesh, points)
-        self.geometry, self.moved = Geometry([mesh]), found.moved
+        self.geometry, self.moved = GeometrySnapshot([mesh]), found.moved
         self.space = ArraySpace((found.count, *self._expression.ufl_shape), weights)
         self._points = Points(mesh, found.cells, found.reference)
         components = self.space.size // found.count
@@ -211,7 +215,7 @@ class PointObservation(Observation[Array]):
         basis = on_reference_cell(self._expression)
         return self._spread @ self._points.matrix(basis, {}, self.function_space)
 
-    def reader(self, scope: Scope) -> Reader:
+    def reader(self, scope: FormScope) -> Reader:
         if self.function_space is None:
             return ExpressionReader(self._expression, self._points, self._spread, self.space, scope)
         return PointReader(scope.state_in(self.function_space), self.matrix, self.space)
@@ -248,7 +252,9 @@ class FunctionalObservation(Observation[Array]):
             )
         spaces = [test.ufl_function_space() for form in forms for test in form.arguments()]
         self.function_space = spaces[0] if spaces else None
-        self.geometry = Geometry(d.ufl_cargo() for form in forms for d in form.ufl_domains())
+        self.geometry = GeometrySnapshot(
+            d.ufl_cargo() for form in forms for d in form.ufl_domains()
+        )
         self._forms, self._mixing = forms, sp.eye_array(len(forms), format="csr")
         if combinations is not None:
             mixing = real_array(combinations, "combinations")
@@ -260,5 +266,5 @@ class FunctionalObservation(Observation[Array]):
         self.space = ArraySpace(self._mixing.shape[0], weights)
         self._rows: dict[int, Assembled] = {}
 
-    def reader(self, scope: Scope) -> Reader:
+    def reader(self, scope: FormScope) -> Reader:
         return FunctionalReader(self._forms, self._mixing, self.space, scope, self._rows)

@@ -55,7 +55,7 @@ class Location:
     moved: Array
 
 
-class Geometry:
+class GeometrySnapshot:
     """Remembers where the nodes of some meshes are."""
 
     def __init__(self, meshes: Iterable[Mesh]) -> None:

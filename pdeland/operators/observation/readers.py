@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from pdeland.operators.form_scope import Scope
+from pdeland.operators.form_scope import FormScope
 from pdeland.operators.observation.point_evaluation import Points, on_reference_cell
 from pdeland.solvers.forms import terms
 from pdeland.solvers.forms.snapshots import Cache, Values
@@ -161,7 +161,7 @@ class ExpressionReader(MatrixReader):
         points: Points,
         spread: sp.csr_array,
         space: ArraySpace | L2Space,
-        scope: Scope,
+        scope: FormScope,
     ) -> None:
         super().__init__(space, points.mesh.comm)
         expression = remove_complex_nodes(expand_derivatives(scope.prepared(expression)))

@@ -14,9 +14,9 @@ from pdeland.operators.transient.history import History
 from pdeland.solvers.forms.snapshots import Values
 from pdeland.solvers.linear.linear_solver import TIGHT, LinearSolver
 from pdeland.solvers.linear.nullspace.nullspace_solver import NullSpace
-from pdeland.solvers.linear.recycling import Recycler, Slack
-from pdeland.solvers.nonlinear.initial_guess import Branch
-from pdeland.solvers.nonlinear.newton import Solution
+from pdeland.solvers.linear.recycling import InexactTolerance, Recycler
+from pdeland.solvers.nonlinear.initial_guess import NewtonInitialGuess
+from pdeland.solvers.nonlinear.newton import SolvedState
 from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array
 
@@ -73,8 +73,8 @@ class PDEOperator(FormOperator[Sought, Data]):
         self._build_residual([u.function for u in self._unknowns], [], [], compiler, petsc_options)
         self._require_used(self._unknowns, "Write the form with that Function or Constant itself.")
         self.codomain = self.observation.space
-        self._last: Solution | None = None
-        self._branch = Branch(self._state)
+        self._last: SolvedState | None = None
+        self._guess = NewtonInitialGuess(self._state)
         self._gain: float | None = None
         self._last_multiplier = np.zeros(self._state.size)
         self._state_guess, self._adjoint_guess = Recycler(), Recycler(transpose=True)
@@ -93,15 +93,15 @@ class PDEOperator(FormOperator[Sought, Data]):
         self._verify_once(inputs)
         return inputs
 
-    def _solve(self, inputs: Values, accuracy: Accuracy | None, *, in_loop: bool) -> Solution:
+    def _solve(self, inputs: Values, accuracy: Accuracy | None, *, in_loop: bool) -> SolvedState:
         state, slack = self._state, None
         if not in_loop:
             self._require_unmoved_mesh()
         if accuracy is not None:
             error = accuracy.data / (self._gain or np.inf) * np.sqrt(state.global_size)
-            slack = Slack(error, accuracy.gradient, self._state_guess)
+            slack = InexactTolerance(error, accuracy.gradient, self._state_guess)
         if not self.residual.is_linear:
-            return self._branch.solve(lambda u: self._solve_from(inputs, u, slack), warm=in_loop)
+            return self._guess.solve(lambda u: self._solve_from(inputs, u, slack), warm=in_loop)
         guess = self._last.state if slack and self._last else np.zeros(state.size)
         self._last = self._solve_from(inputs, guess, slack)
         return self._last

@@ -4,7 +4,7 @@ If A uᵢ is source i and A pⱼ is sensor j, then reading (i, j) changes by −
 """
 
 from pdeland.solvers.forms.snapshots import Values
-from pdeland.solvers.nonlinear.jacobian import Block
+from pdeland.solvers.nonlinear.jacobian import JacobianBlock
 from pdeland.spaces.base import Array
 from pdeland.spaces.layout import Layout
 
@@ -14,7 +14,7 @@ _CHUNK = 256  # Unknowns at a time, so that the temporaries stay in cache.
 
 
 def field_products(
-    block: Block, values: Values, unknown: Layout, sources: Array, sensors: Array
+    block: JacobianBlock, values: Values, unknown: Layout, sources: Array, sensors: Array
 ) -> Array:
     """Return the slopes of sensorⱼᵀ A(x) sourceᵢ, by i, j and owned entry of x. Collective.
 

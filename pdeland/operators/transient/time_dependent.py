@@ -14,10 +14,10 @@ from pdeland.operators.observation.observations import Observation
 from pdeland.operators.observation.schedule import Schedule, time_levels
 from pdeland.operators.transient.history import History
 from pdeland.operators.transient.initial_value import InitialValue, initial_values
-from pdeland.operators.transient.time_inputs import Clock
+from pdeland.operators.transient.time_inputs import TimeInputs
 from pdeland.operators.transient.trajectory import (
     FEWEST_KEPT,
-    Level,
+    TimeLevel,
     Trajectory,
     falling,
     rising,
@@ -76,7 +76,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
     _previous: list[fem.Function]
     _schedule: Schedule
     _initials: dict[Unknown, InitialValue]
-    _clock: Clock
+    _clock: TimeInputs
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         settable = [*inputs_of(*self._forms), *self._reader.knowns, *self._state.boundary_sources]
         states = self._state.functions, self._previous
         sought = [unknown.holder for unknown in self._active]
-        self._clock = Clock(self.times, time, time_step, update, settable, *states, sought)
+        self._clock = TimeInputs(self.times, time, time_step, update, settable, *states, sought)
         clocks = self._clock.changing()
         self._sort_inputs(clocks, compiler, petsc_options)
         self._capacity = self._levels_in(memory, clocks)
@@ -191,7 +191,9 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
     def _locals(self, spread: Mapping[Unknown, Array], level: int) -> Values:
         return {u.function: u.at(array, self.times[level]) for u, array in spread.items()}
 
-    def _march(self, spread: Mapping[Unknown, Array], level: Level, last: int) -> Generator[Level]:
+    def _march(
+        self, spread: Mapping[Unknown, Array], level: TimeLevel, last: int
+    ) -> Generator[TimeLevel]:
         """Yield the levels after this one. The user's inputs are restored after the last."""
         with closing(self._clock.ticks(last, level.number, level.settings)) as ticks:
             for n in ticks:
@@ -201,7 +203,9 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
                 values = self._with_previous(inputs, level.state)
                 self._verify_once(values)
                 try:
-                    level = Level(n, self._solve_from(values, level.state).state, inputs, settings)
+                    level = TimeLevel(
+                        n, self._solve_from(values, level.state).state, inputs, settings
+                    )
                 except SolverError as error:
                     raise SolverError(f"At time {self.times[n]:g}: {error}") from None
                 yield level
@@ -212,7 +216,9 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         state = self._initial(x, self._state.owned([p.x.array for p in self._previous]))
         spread, knowns = self._spread(x), self._reader.knowns if self._schedule.uses(0) else []
         inputs = {**self._clock.at_start(knowns), **self._locals(spread, 0)}
-        first = Level(0, state, inputs, self._clock.settings({}) if last >= self._capacity else {})
+        first = TimeLevel(
+            0, state, inputs, self._clock.settings({}) if last >= self._capacity else {}
+        )
         march = partial(self._march, spread)
         trajectory = Trajectory(march, last, self._capacity, self._state.comm)
         with closing(march(first, last)) as steps:
@@ -228,7 +234,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
     def _with_previous(self, inputs: Values, previous: Array) -> Values:
         return {**inputs, **dict(zip(self._previous, self._state.blocks(previous), strict=True))}
 
-    def _values(self, level: Level, before: Level | None) -> Values:
+    def _values(self, level: TimeLevel, before: TimeLevel | None) -> Values:
         inputs = self._with_previous(level.inputs, before.state) if before else level.inputs
         return {**inputs, **self._state.values(level.state)}
 
@@ -255,7 +261,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
             block_adjoint=adjoints,
         )
 
-    def _derivatives(self, levels: Iterable[Level], rows: Array) -> Array:
+    def _derivatives(self, levels: Iterable[TimeLevel], rows: Array) -> Array:
         state, schedule = self._state, self._schedule
         data, spreads = np.zeros((len(rows), self.codomain.size)), list(map(self._spread, rows))
         changes = np.array([self._initial(h, np.zeros(state.size)) for h in rows])
@@ -275,7 +281,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
                     schedule.add(own, n, seen)
         return data
 
-    def _adjoints(self, levels: Iterable[Level], x: Array, rows: Array) -> Array:
+    def _adjoints(self, levels: Iterable[TimeLevel], x: Array, rows: Array) -> Array:
         state, schedule = self._state, self._schedule
         totals = {u: np.zeros((len(rows), len(spread))) for u, spread in self._spread(x).items()}
         loads = np.zeros((len(rows), state.size))

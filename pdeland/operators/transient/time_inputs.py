@@ -20,7 +20,7 @@ def _is_among(source: Any, others: Sequence[Any]) -> bool:
     return any(shares_values(source, other) for other in others)
 
 
-class Clock:
+class TimeInputs:
     """Steps through the time levels.
 
     Args:

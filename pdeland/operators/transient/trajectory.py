@@ -21,7 +21,7 @@ FEWEST_KEPT = 4
 _FIRST_NOTICE, _LATER_NOTICES = 3.0, 10.0  # Seconds.
 
 
-class Level(NamedTuple):
+class TimeLevel(NamedTuple):
     """The state at one time, and the inputs of the step that led to it.
 
     Attributes:
@@ -35,10 +35,10 @@ class Level(NamedTuple):
 
 
 # Yields the levels after this one, up to the one with this number.
-type March = Callable[[Level, int], Iterator[Level]]
+type March = Callable[[TimeLevel, int], Iterator[TimeLevel]]
 
 
-def rising(levels: Iterable[Level]) -> Iterator[tuple[Level, Level | None]]:
+def rising(levels: Iterable[TimeLevel]) -> Iterator[tuple[TimeLevel, TimeLevel | None]]:
     """Pair each level, from the first on, with the one before it."""
     before = None
     for level in levels:
@@ -46,7 +46,7 @@ def rising(levels: Iterable[Level]) -> Iterator[tuple[Level, Level | None]]:
         before = level
 
 
-def falling(levels: Iterable[Level]) -> Iterator[tuple[Level, Level | None]]:
+def falling(levels: Iterable[TimeLevel]) -> Iterator[tuple[TimeLevel, TimeLevel | None]]:
     """Do the same for levels that come from the last to the first."""
     later = None
     for level in levels:
@@ -57,7 +57,7 @@ def falling(levels: Iterable[Level]) -> Iterator[tuple[Level, Level | None]]:
         yield later, None
 
 
-def with_progress(levels: Iterable[Level], last: int) -> Iterator[Level]:
+def with_progress(levels: Iterable[TimeLevel], last: int) -> Iterator[TimeLevel]:
     """Pass the levels on, and log how far they have come if that keeps the user waiting."""
     due = time.monotonic() + _FIRST_NOTICE
     for level in levels:
@@ -67,7 +67,7 @@ def with_progress(levels: Iterable[Level], last: int) -> Iterator[Level]:
         yield level
 
 
-def _checksum(level: Level) -> int:
+def _checksum(level: TimeLevel) -> int:
     return sum(zlib.crc32(np.ascontiguousarray(array)) for array in level.settings.values())
 
 
@@ -88,10 +88,10 @@ class Trajectory:
         self._march, self._last, self._comm = march, last, comm
         self._stride = _stride(last, capacity) if last >= capacity else 1
         self._spare = capacity - 1 - last // self._stride
-        self._kept: list[Level] = []
+        self._kept: list[TimeLevel] = []
         self._checksums: list[int] = []
 
-    def record(self, levels: Iterable[Level]) -> Iterator[Level]:
+    def record(self, levels: Iterable[TimeLevel]) -> Iterator[TimeLevel]:
         """Pass on the levels of the first integration, and keep some."""
         for level in levels:
             self._checksums.append(_checksum(level))
@@ -99,7 +99,7 @@ class Trajectory:
                 self._kept.append(level)
             yield level
 
-    def forwards(self) -> Iterator[Level]:
+    def forwards(self) -> Iterator[TimeLevel]:
         for level, count in self._gaps():
             yield level
             end = level.number + count
@@ -109,15 +109,15 @@ class Trajectory:
                 yield from run
                 del run
 
-    def backwards(self) -> Iterator[Level]:
+    def backwards(self) -> Iterator[TimeLevel]:
         for level, count in reversed(self._gaps()):
             yield from self._reversed(level, count, self._spare)
             yield level
 
-    def _gaps(self) -> list[tuple[Level, int]]:
+    def _gaps(self) -> list[tuple[TimeLevel, int]]:
         return [(level, min(self._stride - 1, self._last - level.number)) for level in self._kept]
 
-    def _reversed(self, base: Level, count: int, spare: int) -> Iterator[Level]:
+    def _reversed(self, base: TimeLevel, count: int, spare: int) -> Iterator[TimeLevel]:
         """Yield the levels after `base`, the last first, by Griewank's binomial schedule.
 
         With room for s levels, and computing none more than r times, one can reverse
@@ -135,9 +135,9 @@ class Trajectory:
         while run:
             yield run.pop()
 
-    def _after(self, base: Level, count: int, keep: int | None = None) -> deque[Level]:
+    def _after(self, base: TimeLevel, count: int, keep: int | None = None) -> deque[TimeLevel]:
         """Compute so many levels again, and return all of them, or the last few."""
-        run: deque[Level] = deque(maxlen=keep)
+        run: deque[TimeLevel] = deque(maxlen=keep)
         if not count:
             return run
         differs = False

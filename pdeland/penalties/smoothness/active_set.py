@@ -16,14 +16,14 @@ from pdeland.spaces.collective import on_any_rank
 import numpy as np
 
 
-class Cuts(NamedTuple):
+class LinearConstraints(NamedTuple):
     """The half-spaces ⟨rowⱼ, x⟩ ≤ limitⱼ."""
 
     rows: Array
     limits: Array
 
 
-class Solution(NamedTuple):
+class ActiveSetSolution(NamedTuple):
     """A solution, or a guess of one.
 
     Attributes:
@@ -40,7 +40,7 @@ class Solution(NamedTuple):
     multipliers: Array = np.zeros(0)
     gram: Array = np.zeros((0, 0))
     is_found: bool = True
-    coarse: "Solution | None" = None
+    coarse: "ActiveSetSolution | None" = None
 
 
 class RowImages:
@@ -113,22 +113,29 @@ class ActiveSet:
         gram = space.total((rows * space.weights) @ images.T)
         return images, (gram + gram.T) / 2
 
-    def _step(self, xi: Array, x: Array, contact: Array, cuts: Cuts) -> Solution:
+    def _step(
+        self, xi: Array, x: Array, contact: Array, cuts: LinearConstraints
+    ) -> ActiveSetSolution:
         self.steps += 1
         # Solving for a correction also refines the last step's x.
         x = self.held(x, contact)
         x = x + self._operator.inverse(contact == 0)((xi - self._operator(x))[None])[0]
         if not len(cuts.rows):
-            return Solution(x, self.next_contact(xi, x, contact))
+            return ActiveSetSolution(x, self.next_contact(xi, x, contact))
         images, gram = self.gram(cuts.rows, contact)
         violations = self._space.dots(cuts.rows, x) - cuts.limits
         t = quadratic_solver(gram)(np.zeros(len(gram)), violations)
         x -= t @ images
-        return Solution(x, self.next_contact(xi - t @ cuts.rows, x, contact), t, gram)
+        return ActiveSetSolution(x, self.next_contact(xi - t @ cuts.rows, x, contact), t, gram)
 
     def solve(
-        self, xi: Array, guess: Solution, cuts: Cuts, tolerance: float, most_steps: int
-    ) -> Solution:
+        self,
+        xi: Array,
+        guess: ActiveSetSolution,
+        cuts: LinearConstraints,
+        tolerance: float,
+        most_steps: int,
+    ) -> ActiveSetSolution:
         """Step until the contact settles, or x changes little twice in a row.
 
         Little means by less than `tolerance` times its distance from the guess.

@@ -8,14 +8,19 @@ A large one takes steps of a few multigrid cycles, with the coarser level's Gram
 from functools import cached_property
 
 from pdeland.penalties.bregman_projection import quadratic_solver, unmet
-from pdeland.penalties.smoothness.active_set import ActiveSet, Cuts, RowImages, Solution
+from pdeland.penalties.smoothness.active_set import (
+    ActiveSet,
+    ActiveSetSolution,
+    LinearConstraints,
+    RowImages,
+)
 from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.spaces.base import Array
 
 import numpy as np
 
 
-class Nested:
+class MultilevelActiveSet:
     """Minimises ½⟨x, Ax⟩ − ⟨ξ, x⟩ within bounds and half-spaces, on one level and those below."""
 
     # Up to this size exact steps are about as fast. A level that only predicts has lower limits:
@@ -51,7 +56,7 @@ class Nested:
         self.steps = 0
 
     @cached_property
-    def _coarser(self) -> "Nested | None":
+    def _coarser(self) -> "MultilevelActiveSet | None":
         if self._operator.coarser is None:
             return None
 
@@ -62,9 +67,11 @@ class Nested:
             return np.where(self._level.restrict(np.isinf(bound)) > 0, none, values)
 
         lower, upper = restricted(self.exact.lower, -np.inf), restricted(self.exact.upper, np.inf)
-        return Nested(self._operator.coarser, lower, upper, top=False)
+        return MultilevelActiveSet(self._operator.coarser, lower, upper, top=False)
 
-    def solve(self, xi: Array, guess: Solution, cuts: Cuts, tolerance: float) -> Solution:
+    def solve(
+        self, xi: Array, guess: ActiveSetSolution, cuts: LinearConstraints, tolerance: float
+    ) -> ActiveSetSolution:
         """Solve from a guess. With half-spaces, it must be the solution without them.
 
         `tolerance` bounds the squared error over the squared distance from the guess.
@@ -92,7 +99,7 @@ class Nested:
         exact = self.exact.solve(xi, found, cuts, tolerance, self._MOST_STEPS)
         return exact._replace(coarse=found.coarse)
 
-    def _is_exact(self, cuts: Cuts) -> bool:
+    def _is_exact(self, cuts: LinearConstraints) -> bool:
         below = self._LARGEST_FOR_GRAM if len(cuts.rows) else self._LARGEST_PREDICTING
         limit = self._LARGEST_EXACT if self._is_top else below
         if self._operator.order > 1 and not self._level.is_geometric:
@@ -103,15 +110,19 @@ class Nested:
             or self._coarser is None
         )
 
-    def _predicted(self, xi: Array, guess: Solution, cuts: Cuts) -> Solution:
+    def _predicted(
+        self, xi: Array, guess: ActiveSetSolution, cuts: LinearConstraints
+    ) -> ActiveSetSolution:
         """Return the guess, changed as the coarser level's solution changes."""
         level, coarser = self._level, self._coarser
         assert coarser is not None
         old, xi, rows = guess.coarse, level.restrict(xi), np.zeros((0, coarser._space.size))
         if old is None:
-            old = Solution(level.restrict(guess.x), coarser._rounded(level.restrict(guess.contact)))
+            old = ActiveSetSolution(
+                level.restrict(guess.x), coarser._rounded(level.restrict(guess.contact))
+            )
             if len(cuts.rows):
-                old = coarser.solve(xi, old, Cuts(rows, np.zeros(0)), self._PREDICTING)
+                old = coarser.solve(xi, old, LinearConstraints(rows, np.zeros(0)), self._PREDICTING)
         limits = cuts.limits
         if len(cuts.rows):
             # The same violations, so that the coarse level's error in x does not count.
@@ -119,7 +130,7 @@ class Nested:
             limits = (
                 limits - self._space.dots(cuts.rows, guess.x) + coarser._space.dots(rows, old.x)
             )
-        new = coarser.solve(xi, old, Cuts(rows, limits), self._PREDICTING)
+        new = coarser.solve(xi, old, LinearConstraints(rows, limits), self._PREDICTING)
         changed = level.prolong(np.abs(new.contact - old.contact)) > 0
         contact = np.where(changed, self._rounded(level.prolong(new.contact)), guess.contact)
         change = level.prolong(new.x - old.x)
@@ -140,8 +151,13 @@ class Nested:
         return self._PATCH_FACTOR * self._space.norm(jacobi)
 
     def _relaxed(
-        self, xi: Array, guess: Solution, cuts: Cuts, tolerance: float, most_steps: int
-    ) -> Solution:
+        self,
+        xi: Array,
+        guess: ActiveSetSolution,
+        cuts: LinearConstraints,
+        tolerance: float,
+        most_steps: int,
+    ) -> ActiveSetSolution:
         space, operator, exact, (rows, limits) = self._space, self._operator, self.exact, cuts
         x, contact, t, gram, _, coarse = self._predicted(xi, guess, cuts)
         if len(rows):
@@ -169,7 +185,7 @@ class Nested:
             if len(rows):
                 violations = space.dots(rows, inside) - limits
                 is_found = is_found and unmet(t, violations) <= left_unmet
-            found = Solution(inside, contact, t, gram, is_found, coarse)
+            found = ActiveSetSolution(inside, contact, t, gram, is_found, coarse)
             if is_found:
                 break
             t = minimise(t, violations) if len(rows) else t

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from pdeland.errors import SolverError
 from pdeland.solvers.linear.direct.definite import Factoriser, Solve
-from pdeland.solvers.linear.multigrid.levels import Level
+from pdeland.solvers.linear.multigrid.levels import MultigridLevel
 from pdeland.solvers.petsc_arrays import ArrayCaller
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -30,7 +30,7 @@ class Sobolev:
     # The coarsest level of a cycle keeps its factorisation if this share of its entries changes.
     _NEARLY_ALIKE = 0.1
 
-    def __init__(self, level: Level, beta: float, order: int) -> None:
+    def __init__(self, level: MultigridLevel, beta: float, order: int) -> None:
         self.level, self.space, self._beta, self.order = level, level.space, beta, order
         space = level.space
         self._rows = sp.csr_array(beta * level.stiffness + space.diagonal(space.weights))

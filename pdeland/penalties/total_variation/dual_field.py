@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import cached_property
 
-from pdeland.penalties.gradient_geometry import Geometry
+from pdeland.penalties.gradient_geometry import GradientGeometry
 from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.penalties.total_variation.fused_sweep import FusedSweep
-from pdeland.solvers.discrete_gradient import Differences
+from pdeland.solvers.discrete_gradient import DiscreteGradient
 from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix
 from pdeland.spaces.base import Array, DiagonalSpace
 
@@ -32,7 +32,9 @@ class DualField:
     # `spread` takes so many steps, each of which reaches over this share of the domain's size.
     _SPREADING_STEPS, _REACH = 10, 0.3
 
-    def __init__(self, differences: Differences, space: DiagonalSpace, geometry: Geometry) -> None:
+    def __init__(
+        self, differences: DiscreteGradient, space: DiagonalSpace, geometry: GradientGeometry
+    ) -> None:
         self._geometry = geometry
         self.space, self.measures, self.keys = space, differences.measures, differences.keys
         self._shape = differences.components, len(self.measures)

@@ -1,7 +1,7 @@
 """A sweep of total variation's dual field in one pass over memory, compiled on first use."""
 
 from pdeland.solvers.c_kernels import compiled
-from pdeland.solvers.discrete_gradient import Differences
+from pdeland.solvers.discrete_gradient import DiscreteGradient
 from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix
 from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.collective import on_any_rank
@@ -44,7 +44,7 @@ class FusedSweep:
         is_available: Whether every rank has the kernel.
     """
 
-    def __init__(self, differences: Differences, steps: Array, space: DiagonalSpace) -> None:
+    def __init__(self, differences: DiscreteGradient, steps: Array, space: DiagonalSpace) -> None:
         count, comm = len(steps), space.comm
         blocks = [
             differences.rows[c * count : (c + 1) * count] for c in range(differences.components)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pdeland.files.text import read_bytes
 from pdeland.problem.config.contents import FORMAT
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.spaces.collective import from_root
 
 # The aspect that only a run with the defaults of format 2 has.
@@ -35,12 +35,12 @@ def _files_digest(named: dict[str, Path], opened: list[Path]) -> dict[str, str]:
     return digests
 
 
-def problem_digest(site: Site, opened: list[Path]) -> dict[str, str]:
+def problem_digest(context: ProblemContext, opened: list[Path]) -> dict[str, str]:
     """Return a digest for each section and input file. The iteration limit does not count.
 
     `opened` has the files that were read, among them those that other files refer to.
     """
-    tables = site.settings.effective()
+    tables = context.settings.effective()
     tables.setdefault("method", {}).pop("max_iterations", None)
     # Nor do the keys that only say how to use the machine.
     solver = {k: v for k, v in tables.pop("solver", {}).items() if k not in ("split", "memory_gb")}
@@ -52,6 +52,6 @@ def problem_digest(site: Site, opened: list[Path]) -> dict[str, str]:
         f"section [{name}]": hashlib.sha256(json.dumps(tables.get(name)).encode()).hexdigest()
         for name in dict.fromkeys(["experiment", "model", "boundary", *tables, "solver"])
     }
-    if not site.settings.is_classic:
+    if not context.settings.is_classic:
         sections[NEW_DEFAULTS] = str(FORMAT)
-    return sections | from_root(site.readers, lambda: _files_digest(site.files, opened))
+    return sections | from_root(context.readers, lambda: _files_digest(context.files, opened))

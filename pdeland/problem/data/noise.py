@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
 from pdeland.problem.config.settings import Experiment, Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Measurements
 from pdeland.spaces.base import Array
 from pdeland.spaces.noise import estimate_noise, noise_level_of
@@ -33,12 +33,12 @@ class Noise:
     unit: float | None = None
 
 
-def read_measurements(site: Site, experiment: Experiment) -> Measurements:
+def read_measurements(context: ProblemContext, experiment: Experiment) -> Measurements:
     """Return an experiment's readings, less their reference if it has one."""
-    kind, data = site.settings.kind, experiment.data
+    kind, data = context.settings.kind, experiment.data
 
     def read(file: str) -> Measurements:
-        given = kind.read(site, experiment, file)
+        given = kind.read(context, experiment, file)
         return _logarithms(experiment, given) if data.get("log") else given
 
     readings = read(data["file"])

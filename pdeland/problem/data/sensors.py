@@ -12,7 +12,7 @@ from pdeland.operators.observation.point_location import PointsOutsideError
 from pdeland.problem.config import schema
 from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.schema import Key, Keys
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Measurements
 from pdeland.readings import Readings, read_readings
 from pdeland.readings.checking import listed_rows
@@ -82,12 +82,12 @@ TIME_KEYS: Keys = {
 SENSOR_KEYS: Keys = {"sensors": Key(_sensors)}
 
 
-def _own_rows(site: Site, experiment: Experiment, file: str, table: Readings) -> Array:
+def _own_rows(context: ProblemContext, experiment: Experiment, file: str, table: Readings) -> Array:
     """Choose an experiment's rows, in a file that may hold those of others."""
-    path = site.settings.path.parent / file
+    path = context.settings.path.parent / file
     sharing = [
         other.name
-        for other in site.settings.experiments
+        for other in context.settings.experiments
         if file in (other.data["file"], other.data["reference"])
         and all(other.data.get(key) == experiment.data.get(key) for key in _CHOOSING_KEYS)
     ]
@@ -127,20 +127,20 @@ def _by_component(labels: dict[str, Array], count: int) -> dict[str, Array]:
 
 
 def read_sensors(
-    site: Site, experiment: Experiment, file: str, *, timed: bool, components: int = 1
+    context: ProblemContext, experiment: Experiment, file: str, *, timed: bool, components: int = 1
 ) -> Measurements:
     """Read an experiment's readings, with their times if `timed`.
 
     With several `components` they are vectors, which come flat, one point after the other.
     """
-    paths = [site.path(name) for name in _file_names(experiment, file)]
+    paths = [context.path(name) for name in _file_names(experiment, file)]
     options = {key: experiment.data.get(key) for key in (*POINT_KEYS, *TIME_KEYS)}
-    options |= {key: site.path(name) for key in ("positions", "mask") if (name := options[key])}
-    options |= {"dimension": site.dimension, "components": components, "timed": timed}
+    options |= {key: context.path(name) for key in ("positions", "mask") if (name := options[key])}
+    options |= {"dimension": context.dimension, "components": components, "timed": timed}
     key, source = (file, repr(options)), ", ".join(map(str, paths))
-    table = site.once(key, lambda: read_readings(paths, comm=site.readers, **options))
-    own = _own_rows(site, experiment, file, table)
-    labels = dict(zip(site.axes, table.points[own].T, strict=True))
+    table = context.once(key, lambda: read_readings(paths, comm=context.readers, **options))
+    own = _own_rows(context, experiment, file, table)
+    labels = dict(zip(context.axes, table.points[own].T, strict=True))
     columns, unused = dict(table.columns), list(table.unused)
     if table.times is not None and timed:
         labels["t"] = table.times[own]
@@ -150,7 +150,7 @@ def read_sensors(
     if "std" in columns and not _uses_deviations(experiment):
         unused += columns.pop("std")
     # A shared file's dropped rows count once.
-    is_first = site.once((key, "first"), lambda: experiment.name) == experiment.name
+    is_first = context.once((key, "first"), lambda: experiment.name) == experiment.name
     return Measurements(
         table.values[own].ravel(),
         _by_component(labels, components),
@@ -179,17 +179,20 @@ def _doubt_series(source: str, points: Array, times: Array) -> None:
         )
 
 
-def _scattered(site: Site, count: int, seed: int) -> Array:
+def _scattered(context: ProblemContext, count: int, seed: int) -> Array:
     """Draw points uniformly in the mesh, the same on any partition."""
-    low, high = np.array(site.domain.describe()["bounding_box"])
-    generator, tree = np.random.default_rng([seed, 0]), geometry.bb_tree(site.mesh, site.dimension)
-    points = np.empty((0, site.dimension))
+    low, high = np.array(context.domain.describe()["bounding_box"])
+    generator, tree = (
+        np.random.default_rng([seed, 0]),
+        geometry.bb_tree(context.mesh, context.dimension),
+    )
+    points = np.empty((0, context.dimension))
     for _ in range(_MOST_DRAWS):
-        drawn = generator.uniform(low, high, (max(count, 1000), site.dimension))
-        padded = np.pad(drawn, ((0, 0), (0, 3 - site.dimension)))
+        drawn = generator.uniform(low, high, (max(count, 1000), context.dimension))
+        padded = np.pad(drawn, ((0, 0), (0, 3 - context.dimension)))
         near = geometry.compute_collisions_points(tree, padded)
-        inside = np.diff(geometry.compute_colliding_cells(site.mesh, near, padded).offsets) > 0
-        site.comm.Allreduce(MPI.IN_PLACE, inside, op=MPI.LOR)
+        inside = np.diff(geometry.compute_colliding_cells(context.mesh, near, padded).offsets) > 0
+        context.comm.Allreduce(MPI.IN_PLACE, inside, op=MPI.LOR)
         points = np.vstack([points, drawn[inside]])
         if len(points) >= count:
             return points[:count]
@@ -197,31 +200,37 @@ def _scattered(site: Site, count: int, seed: int) -> Array:
 
 
 def sensor_layout(
-    site: Site, experiment: Experiment, times: Array | None = None, *, components: int = 1
+    context: ProblemContext,
+    experiment: Experiment,
+    times: Array | None = None,
+    *,
+    components: int = 1,
 ) -> Measurements:
     """Return the readings of `simulate.sensors` at each of `times`, or else those of the file."""
-    given, source, rows = site.settings["simulate"]["sensors"], "simulate.sensors", None
+    given, source, rows = context.settings["simulate"]["sensors"], "simulate.sensors", None
     if given is None:
         file = experiment.data["file"]
-        path = site.path(_file_names(experiment, file)[0])
-        if not from_root(site.readers, lambda: os.path.exists(path)):
+        path = context.path(_file_names(experiment, file)[0])
+        if not from_root(context.readers, lambda: os.path.exists(path)):
             raise InputError(
                 f"There is no {path} to take the sensors from. Say how many there "
                 "are, or where, with --sensors or simulate.sensors."
             )
-        return read_sensors(site, experiment, file, timed=times is not None, components=components)
+        return read_sensors(
+            context, experiment, file, timed=times is not None, components=components
+        )
     if isinstance(given, int):
-        points = _scattered(site, given, site.settings["simulate"]["seed"])
+        points = _scattered(context, given, context.settings["simulate"]["seed"])
     elif isinstance(given, str):
-        source = str(site.path(given))
-        points, rows = from_root(site.readers, lambda: _listed(source, site.axes))
-    elif all(np.size(point) == site.dimension for point in given):
+        source = str(context.path(given))
+        points, rows = from_root(context.readers, lambda: _listed(source, context.axes))
+    elif all(np.size(point) == context.dimension for point in given):
         points = np.array([np.ravel(point) for point in given])
     else:
-        raise InputError(f"Each point of simulate.sensors needs {site.dimension} coordinates.")
+        raise InputError(f"Each point of simulate.sensors needs {context.dimension} coordinates.")
     rows = np.arange(1, len(points) + 1) if rows is None else rows
     repeats = 1 if times is None else len(times)
-    labels = dict(zip(site.axes, np.repeat(points, repeats, axis=0).T, strict=True))
+    labels = dict(zip(context.axes, np.repeat(points, repeats, axis=0).T, strict=True))
     if times is not None:
         labels["t"] = np.tile(times, len(points))
     rows = np.repeat(rows, repeats * components)
@@ -239,7 +248,10 @@ def _listed(path: str, axes: str) -> tuple[Array, Array]:
 
 
 def observe_sensors(
-    site: Site, readings: Measurements, weights: Array, observed: fem.FunctionSpace | Expr
+    context: ProblemContext,
+    readings: Measurements,
+    weights: Array,
+    observed: fem.FunctionSpace | Expr,
 ) -> PointObservation:
     """Return the observation at the readings' points of a state's space, or of an expression."""
     points, rows, count = readings.points, readings.rows, readings.components
@@ -256,7 +268,7 @@ def observe_sensors(
             f"is outside the mesh ({len(error.rows)} of {len(points)} are). "
             f"{str(error)[str(error).find('The mesh spans') :]}{unit}"
         ) from None
-    size = np.ptp(site.domain.describe()["bounding_box"], axis=0).max()
+    size = np.ptp(context.domain.describe()["bounding_box"], axis=0).max()
     if np.ptp(points, axis=0).any() and (reach := np.abs(points).max()) < _HUDDLED * size:
         warnings.warn(
             f"{readings.source}: all sensors are within {reach:.3g} of the origin, on a mesh that "

@@ -7,7 +7,7 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.files.atomic import replacing, writing
 from pdeland.problem.config.settings import Experiment, Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Measurements
 from pdeland.problem.parameters.parameter_types import sought_in
 from pdeland.spaces.base import Array
@@ -42,15 +42,15 @@ def simulate(settings: Settings) -> list[Measurements]:
         raise InputError("Say what the unknown is, with --truth or simulate.truth.")
     if missing := [name for name in settings.unknowns if name not in settings.truths]:
         raise InputError(f"Say what {missing[0]} is, with {settings.truth_key(missing[0])}.")
-    site, results = Site(settings, finer=table["refine"], is_simulation=True), []
-    for name, sought in sought_in(site).items():
+    context, results = ProblemContext(settings, finer=table["refine"], is_simulation=True), []
+    for name, parameter in sought_in(context).items():
         truth, where = settings.truths[name], settings.truth_key(name)
-        sought.start_from(sought.values(truth, where), truth, where)
+        parameter.start_from(parameter.values(truth, where), truth, where)
     generator = np.random.default_rng([table["seed"], 1])
     for experiment in settings.experiments:
-        layout = settings.kind.layout(site, experiment)
+        layout = settings.kind.layout(context, experiment)
         ones = np.ones(len(layout.values))
-        operator = settings.kind.forward(site, experiment, layout, ones).operator
+        operator = settings.kind.forward(context, experiment, layout, ones).operator
         values = operator.tangent(operator.start()).value
         std = _deviation(settings, experiment, layout, values)
         values = values + std * generator.standard_normal(len(values))

@@ -8,7 +8,7 @@ from pdeland.models.elasticity import elasticity_residual, stress
 from pdeland.problem.config import schema
 from pdeland.problem.config.schema import Key, field, mentioned
 from pdeland.problem.config.settings import Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.equation_kind import EquationKind, equation_keys
 from pdeland.problem.experiment_terms import Terms
 from pdeland.problem.parameters.declarations import Coefficient
@@ -79,22 +79,22 @@ class Elasticity(EquationKind):
                 "modulus, in the unit of the loads."
             )
 
-    def components(self, site: Site) -> int:
-        if site.dimension == 1:
+    def components(self, context: ProblemContext) -> int:
+        if context.dimension == 1:
             raise InputError('Elasticity needs a mesh in 2-D or 3-D. For a bar, use "diffusion".')
-        return site.dimension
+        return context.dimension
 
     def _material(self, terms: Terms) -> dict[str, Any]:
-        site, plane, given = terms.site, terms.model["plane"], terms.model["nu"]
-        if (plane is None) != (site.dimension == 3):
+        context, plane, given = terms.context, terms.model["plane"], terms.model["nu"]
+        if (plane is None) != (context.dimension == 3):
             raise InputError(
                 'In 2-D, model.plane must be "stress" for a thin plate or "strain" for a long '
                 "body. In 3-D, leave it out."
             )
-        if given is not None and not mentioned(given, site.settings.named):
-            ratios = site.values(given, site.space(0), "model.nu")
+        if given is not None and not mentioned(given, context.settings.named):
+            ratios = context.values(given, context.space(0), "model.nu")
             highest = 0.5 if plane == "stress" else np.nextafter(0.5, 0)
-            if on_any_rank(site.comm, ((ratios <= -1) | (ratios > highest)).any()):
+            if on_any_rank(context.comm, ((ratios <= -1) | (ratios > highest)).any()):
                 raise InputError(
                     "model.nu must be above -1 and below 0.5. For a nearly incompressible body, "
                     "use 0.49 with model.degree = 2."
@@ -102,7 +102,7 @@ class Elasticity(EquationKind):
         return {"young": terms.coefficient("E"), "poisson": terms.coefficient("nu"), "plane": plane}
 
     def observable_names(self, terms: Terms) -> list[str]:
-        pairs = [first + second for first in terms.site.axes for second in terms.site.axes]
+        pairs = [first + second for first in terms.context.axes for second in terms.context.axes]
         return [
             *self.coefficients,
             *(f"{n}_{pair}" for n in ("strain", "stress") for pair in pairs),

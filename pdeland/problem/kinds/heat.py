@@ -99,20 +99,22 @@ class Heat(EquationKind):
                 raise InputError(f'An unknown initial state needs {where}.element = "P1".')
 
     def observable_names(self, terms: Terms) -> list[str]:
-        return [name for name in self.coefficients if name in terms.sought or name in terms.model]
+        return [
+            name for name in self.coefficients if name in terms.parameter or name in terms.model
+        ]
 
     def initial_unknown(self, terms: Terms) -> str | None:
-        return "u0" if "u0" in terms.sought else super().initial_unknown(terms)
+        return "u0" if "u0" in terms.parameter else super().initial_unknown(terms)
 
     def residual(self, terms: Terms) -> ufl.Form:
         parts = {name: terms.coefficient(name) for name in "acf"}
-        if "capacity" in terms.sought or terms.model["capacity"] is not None:
+        if "capacity" in terms.parameter or terms.model["capacity"] is not None:
             parts["capacity"] = terms.coefficient("capacity")
-        if "source" in terms.sought:
+        if "source" in terms.parameter:
             profile = 1.0 if terms.model["profile"] is None else terms.model["profile"]
             parts["f"] += terms.known(profile, "model.profile") * terms.holder("source")
         if (wind := terms.model["wind"]) is not None:
-            axes = terms.site.axes
+            axes = terms.context.axes
             pairs = zip(axes, terms.each(wind, "model.wind", len(axes)), strict=True)
             parts["wind"] = ufl.as_vector([terms.known(w, f"model.wind.{a}") for a, w in pairs])
         return heat_residual(

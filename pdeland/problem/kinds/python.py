@@ -15,12 +15,12 @@ from pdeland.files.text import read_text
 from pdeland.problem.config import schema
 from pdeland.problem.config.schema import Key, Table
 from pdeland.problem.config.settings import Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.data.sensors import TIME_KEYS
 from pdeland.problem.equation_kind import MOST_STEPS, EquationKind, equation_keys
 from pdeland.problem.experiment_terms import Terms
 from pdeland.problem.parameters.declarations import Coefficient
-from pdeland.problem.parameters.parameter_types import BoundaryField
+from pdeland.problem.parameters.parameter_types import BoundaryParameter
 from pdeland.spaces.collective import from_root, shared_errors
 
 import ufl
@@ -74,21 +74,21 @@ class Model:
 
     known: dict[str, Any]
     unknowns: dict[str, Any]
-    _site: Site
+    _context: ProblemContext
     previous: Any = None
     time: Any = None
     time_step: Any = None
 
     @property
     def mesh(self) -> Any:
-        return self._site.mesh
+        return self._context.mesh
 
     def dx(self, region: str | int = "all") -> ufl.Measure:
-        return self._site.domain.dx(region)
+        return self._context.domain.dx(region)
 
     def ds(self, boundary: str | int = "all") -> ufl.Measure:
-        self._site.domain.ds(boundary)  # Refuses a boundary inside the mesh.
-        return self._site.ds(self._site.tags_of(boundary))
+        self._context.domain.ds(boundary)  # Refuses a boundary inside the mesh.
+        return self._context.ds(self._context.tags_of(boundary))
 
 
 def _known(value: Any, where: str) -> Table:
@@ -97,9 +97,9 @@ def _known(value: Any, where: str) -> Table:
 
 
 @contextmanager
-def _users_code(site: Site, path: Path) -> Iterator[None]:
+def _users_code(context: ProblemContext, path: Path) -> Iterator[None]:
     """Report what the user's code raises as bad input, with its line."""
-    with shared_errors(site.comm):
+    with shared_errors(context.comm):
         try:
             yield
         except BaseException as error:  # Some of UFL's errors are no Exceptions.
@@ -110,11 +110,14 @@ def _users_code(site: Site, path: Path) -> Iterator[None]:
             ) from None
 
 
-def _run(site: Site, path: Path) -> ModuleType:
-    source, module = from_root(site.readers, lambda: read_text(path)), ModuleType("pdeland_model")
+def _run(context: ProblemContext, path: Path) -> ModuleType:
+    source, module = (
+        from_root(context.readers, lambda: read_text(path)),
+        ModuleType("pdeland_model"),
+    )
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # Dataclasses look their module up.
-    with _users_code(site, path):
+    with _users_code(context, path):
         exec(compile(source, str(path), "exec"), vars(module))  # noqa: S102
     return module
 
@@ -148,11 +151,11 @@ class Python(EquationKind):
         if stated and None in (settings["time"]["end"], settings["time"]["steps"]):
             raise InputError(f"{stated[0]} is for time steps, which need time.end and time.steps.")
 
-    def components(self, site: Site) -> int:
-        return site.settings.experiments[0].model["components"]
+    def components(self, context: ProblemContext) -> int:
+        return context.settings.experiments[0].model["components"]
 
     def observable_names(self, terms: Terms) -> list[str]:
-        return [name for name in terms.model["known"] if name not in terms.site.axes]
+        return [name for name in terms.model["known"] if name not in terms.context.axes]
 
     def observable(self, terms: Terms, names: list[str]) -> dict[str, Any]:
         return {k: terms.known(terms.model["known"][k], f"model.known.{k}") for k in names}
@@ -160,22 +163,24 @@ class Python(EquationKind):
     def _model(self, terms: Terms) -> Model:
         known = self.observable(terms, list(terms.model["known"]))
         # A field on a boundary has no values inside the mesh.
-        inner = [name for name, own in terms.sought.items() if not isinstance(own, BoundaryField)]
-        model = Model(known, {name: terms.holder(name) for name in inner}, terms.site)
-        if terms.site.times is None:
+        inner = [
+            name for name, own in terms.parameter.items() if not isinstance(own, BoundaryParameter)
+        ]
+        model = Model(known, {name: terms.holder(name) for name in inner}, terms.context)
+        if terms.context.times is None:
             return model
         return replace(model, previous=terms.previous, time=terms.clock, time_step=terms.time_step)
 
     def residual(self, terms: Terms) -> ufl.Form:
-        site, v = terms.site, terms.v
-        path, name = site.path(terms.model["file"]), terms.model["function"]
-        function = getattr(site.once(path, lambda: _run(site, path)), name, None)
+        context, v = terms.context, terms.v
+        path, name = context.path(terms.model["file"]), terms.model["function"]
+        function = getattr(context.once(path, lambda: _run(context, path)), name, None)
         if not callable(function):
             raise InputError(
                 f"{path} has no function {name}(u, x, v, model). Add it, or set model.function."
             )
         model = self._model(terms)
-        with _users_code(site, path):
+        with _users_code(context, path):
             form = function(terms.u, next(iter(model.unknowns.values()), None), v, model)
             if not isinstance(form, ufl.Form) or form.arguments() != (v,):
                 raise TypeError(f"{name} must return a form that is linear in v, as (…) * v * dx.")

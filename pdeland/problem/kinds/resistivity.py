@@ -15,7 +15,7 @@ from pdeland.problem.config import schema
 from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.schema import Key, choice, list_of
 from pdeland.problem.config.settings import Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.data.sensors import READER_KEYS
 from pdeland.problem.kind import Forward, Kind, Measurements
 from pdeland.problem.parameters.declarations import Coefficient
@@ -106,39 +106,41 @@ def _planned(settings: Settings) -> Survey:
     return Survey(np.array(points), abmn, surface=data["surface"])
 
 
-def _survey(site: Site) -> Survey:
+def _survey(context: ProblemContext) -> Survey:
     def read() -> Survey:
-        if site.is_simulation and site.settings["simulate"]["sensors"] is not None:
-            return _planned(site.settings)
-        data = site.settings.experiments[0].data
+        if context.is_simulation and context.settings["simulate"]["sensors"] is not None:
+            return _planned(context.settings)
+        data = context.settings.experiments[0].data
         options = {key: data[key] for key in _TABLE_KEYS | _PLACE_KEYS}
-        if _has_own_mesh(site.settings):
-            options["dimension"] = options["dimension"] or site.dimension
+        if _has_own_mesh(context.settings):
+            options["dimension"] = options["dimension"] or context.dimension
         path, listing = (
-            site.path(data["file"]),
-            data["electrodes"] and site.path(data["electrodes"]),
+            context.path(data["file"]),
+            data["electrodes"] and context.path(data["electrodes"]),
         )
-        survey = from_root(site.readers, lambda: read_survey(path, electrodes=listing, **options))
+        survey = from_root(
+            context.readers, lambda: read_survey(path, electrodes=listing, **options)
+        )
         is_plan = survey.resistance is None and survey.apparent_resistivity is None
-        if is_plan and not site.is_simulation:
+        if is_plan and not context.is_simulation:
             raise InputError(f"{path} has no values. It needs a column R, rhoa, or both u and i.")
-        if site.is_simulation:
+        if context.is_simulation:
             return replace(survey, resistance=None, apparent_resistivity=None)
         return survey
 
-    return site.once("survey", read)
+    return context.once("survey", read)
 
 
-def _ground(site: Site) -> Ground:
-    model = site.settings.experiments[0].model
-    return site.once(
+def _ground(context: ProblemContext) -> Ground:
+    model = context.settings.experiments[0].model
+    return context.once(
         "ground",
         lambda: built_ground(
-            _survey(site),
+            _survey(context),
             MPI.COMM_WORLD,
             depth=model["depth"],
             interfaces=np.atleast_1d(model["interfaces"] or []).tolist(),
-            refine=site.refine,
+            refine=context.refine,
         ),
     )
 
@@ -147,18 +149,18 @@ def _has_own_mesh(settings: Settings) -> bool:
     return settings["mesh"]["file"] is not None or settings["mesh"]["box"] is not None
 
 
-def model_of(site: Site) -> Resistivity:
+def model_of(context: ProblemContext) -> Resistivity:
     """Return the problem's operator, from log ρ to the log apparent resistivities."""
-    data = site.settings.experiments[0].data
-    return site.once(
+    data = context.settings.experiments[0].data
+    return context.once(
         "resistivity",
         lambda: Resistivity(
-            _survey(site),
+            _survey(context),
             relative_error=data["relative_error"],
             voltage_error=data["voltage_error"],
-            mesh=site.mesh if _has_own_mesh(site.settings) else _ground(site),
-            element=site.settings["unknown"]["element"],
-            degree=site.degree,
+            mesh=context.mesh if _has_own_mesh(context.settings) else _ground(context),
+            element=context.settings["unknown"]["element"],
+            degree=context.degree,
         ),
     )
 
@@ -206,16 +208,16 @@ class ResistivityKind(Kind):
             if key in settings.stated:
                 raise InputError(f"{key} does not apply to this survey. {remedy}")
 
-    def domain(self, site: Site) -> Domain:
-        domain = _ground(site).domain
+    def domain(self, context: ProblemContext) -> Domain:
+        domain = _ground(context).domain
         assert domain is not None
         return domain
 
-    def start(self, site: Site) -> float:
-        return float(np.exp(np.nanmedian(model_of(site).data)))
+    def start(self, context: ProblemContext) -> float:
+        return float(np.exp(np.nanmedian(model_of(context).data)))
 
-    def read(self, site: Site, experiment: Experiment, file: str) -> Measurements:
-        model = model_of(site)
+    def read(self, context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
+        model = model_of(context)
         return _Readings(
             model.data,
             dict(zip("abmn", model.survey.abmn.T, strict=True)),
@@ -228,11 +230,15 @@ class ResistivityKind(Kind):
         )
 
     def forward(
-        self, site: Site, experiment: Experiment, readings: Measurements, weights: Array
+        self,
+        context: ProblemContext,
+        experiment: Experiment,
+        readings: Measurements,
+        weights: Array,
     ) -> Forward:
-        model = model_of(site)
+        model = model_of(context)
         model.codomain = ArraySpace(len(weights), weights * model.codomain.counted)
-        return Forward(_OfResistivity(model, site.parameter))
+        return Forward(_OfResistivity(model, context.parameter))
 
     def write(self, path: Path, experiments: Sequence[tuple[str, Measurements]]) -> None:
         readings = experiments[0][1]
@@ -245,12 +251,12 @@ class ResistivityKind(Kind):
             values["u"] = survey.voltage
         write_survey(path, survey, values)
 
-    def findings(self, site: Site) -> dict[str, Any]:
-        model = model_of(site)
+    def findings(self, context: ProblemContext) -> dict[str, Any]:
+        model = model_of(context)
         return {
             "electrodes": len(model.survey.electrodes),
-            "model": "3-D" if site.dimension == 3 else "2.5-D",
-            "median_apparent_resistivity": self.start(site),
+            "model": "3-D" if context.dimension == 3 else "2.5-D",
+            "median_apparent_resistivity": self.start(context),
             "mesh_error": model.mesh_error,
         }
 

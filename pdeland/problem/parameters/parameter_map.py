@@ -56,7 +56,7 @@ class Link:
         return space.total(sums[1:])[space.positions]
 
 
-class Lifted(ArrayOperator[Any, Any]):
+class ParameterMap(ArrayOperator[Any, Any]):
     """An operator of some holders, as an operator of all the problem's unknowns.
 
     Args:

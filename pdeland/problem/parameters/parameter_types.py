@@ -8,7 +8,7 @@ from typing import Any
 from pdeland.errors import InputError
 from pdeland.operators.transient.history import History, HistorySpace
 from pdeland.problem.config.schema import Table, is_file, mentioned
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.parameter_map import Link
 from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.collective import on_any_rank
@@ -24,7 +24,7 @@ from dolfinx.mesh import create_submesh
 _DEFAULT_HISTORY_STEPS = 200
 
 
-class Sought(ABC):
+class Parameter(ABC):
     """One unknown, in physical scale. Every rank calls every method.
 
     Attributes:
@@ -38,9 +38,9 @@ class Sought(ABC):
     link: Link
     start: Array
 
-    def __init__(self, site: Site, name: str) -> None:
-        self.site, self.name, self.table = site, name, site.settings.unknowns[name]
-        self.where = site.settings.section_of(name)
+    def __init__(self, context: ProblemContext, name: str) -> None:
+        self.context, self.name, self.table = context, name, context.settings.unknowns[name]
+        self.where = context.settings.section_of(name)
 
     @property
     @abstractmethod
@@ -77,13 +77,13 @@ class Sought(ABC):
         return names if names is None or isinstance(names, list) else [names]
 
 
-class Field(Sought):
+class FieldParameter(Parameter):
     """A field on the whole mesh."""
 
-    def __init__(self, site: Site, name: str) -> None:
-        super().__init__(site, name)
-        space = site.space(0 if self.table["element"] == "DG0" else 1)
-        self.function = fem.Function(space) if site.settings.named else site.parameter
+    def __init__(self, context: ProblemContext, name: str) -> None:
+        super().__init__(context, name)
+        space = context.space(0 if self.table["element"] == "DG0" else 1)
+        self.function = fem.Function(space) if context.settings.named else context.parameter
         self.link, self._layout = Link(self.function), Layout.of(space)
 
     @cached_property
@@ -91,16 +91,16 @@ class Field(Sought):
         return FieldSpace(self._layout.space)
 
     def values(self, field: Any, where: str) -> Array:
-        return self.site.values(field, self._layout.space, where)[: self._layout.owned_size]
+        return self.context.values(field, self._layout.space, where)[: self._layout.owned_size]
 
     def places(self) -> dict[str, Array]:
-        points = self.site.points(self._layout.space)[: self._layout.owned_size]
-        return dict(zip(self.site.axes, points.T, strict=True))
+        points = self.context.points(self._layout.space)[: self._layout.owned_size]
+        return dict(zip(self.context.axes, points.T, strict=True))
 
     def inside(self) -> Array:
         if (names := self._region_names()) is None:
             return super().inside()
-        masks = [self.site.in_region(self._layout.space, name) for name in names]
+        masks = [self.context.in_region(self._layout.space, name) for name in names]
         return np.logical_or.reduce(masks)[: self._layout.owned_size]
 
     def start_from(self, values: Array, field: Any, where: str) -> None:
@@ -118,21 +118,21 @@ def _entry_of_vertex(space: fem.FunctionSpace) -> Array:
     return entries
 
 
-class BoundaryField(Field):
+class BoundaryParameter(FieldParameter):
     """A field on a mesh of the facets whose conditions use it, so its penalty belongs to them."""
 
-    def __init__(self, site: Site, name: str, tags: set[int]) -> None:
-        Sought.__init__(self, site, name)
-        if site.dimension == 1:
+    def __init__(self, context: ProblemContext, name: str, tags: set[int]) -> None:
+        Parameter.__init__(self, context, name)
+        if context.dimension == 1:
             raise InputError(f'A boundary in 1-D is a point. Set {self.where}.type = "number".')
         if self.table["element"] == "DG0" or self.table["region"] is not None:
             raise InputError(f"{self.where} lies on a boundary, so it takes no region and no DG0.")
         if not tags:
             raise InputError(f"{self.where} has no facets: other boundaries override its own.")
-        facets = site.facet_tags.indices[np.isin(site.facet_tags.values, list(tags))]
-        side, _, vertex_map, _ = create_submesh(site.mesh, site.dimension - 1, facets)
+        facets = context.facet_tags.indices[np.isin(context.facet_tags.values, list(tags))]
+        side, _, vertex_map, _ = create_submesh(context.mesh, context.dimension - 1, facets)
         self.function = fem.Function(fem.functionspace(side, ("P", 1)))
-        self._layout, outer = Layout.of(self.function.function_space), Layout.of(site.space(1))
+        self._layout, outer = Layout.of(self.function.function_space), Layout.of(context.space(1))
         entries = _entry_of_vertex(self._layout.space)
         own = np.flatnonzero(entries < self._layout.owned_size).astype(np.int32)
         vertices = vertex_map.sub_topology_to_topology(own, False)
@@ -146,16 +146,16 @@ class BoundaryField(Field):
         return super().values(field, where)
 
 
-class Number(Sought):
+class NumberParameter(Parameter):
     """One number."""
 
-    def __init__(self, site: Site, name: str) -> None:
-        super().__init__(site, name)
-        self.link = Link(fem.Constant(site.mesh, 0.0))
+    def __init__(self, context: ProblemContext, name: str) -> None:
+        super().__init__(context, name)
+        self.link = Link(fem.Constant(context.mesh, 0.0))
 
     @cached_property
     def space(self) -> ConstantSpace:
-        return ConstantSpace((), self.site.comm)
+        return ConstantSpace((), self.context.comm)
 
     @property
     def entries(self) -> list[str]:
@@ -171,40 +171,40 @@ class Number(Sought):
         return {"name": np.array(self.entries)[: self.space.size]}
 
     def nodal(self, where: str) -> Link:
-        space = self.site.space(1)
+        space = self.context.space(1)
         return Link(fem.Function(space), np.zeros(Layout.of(space).owned_size, dtype=int))
 
 
-class Regions(Number):
+class RegionParameter(NumberParameter):
     """A number for each of some regions. Other cells keep the start."""
 
-    def __init__(self, site: Site, name: str) -> None:
-        Sought.__init__(self, site, name)
-        self._names = self._region_names() or list(site.domain.regions)
+    def __init__(self, context: ProblemContext, name: str) -> None:
+        Parameter.__init__(self, context, name)
+        self._names = self._region_names() or list(context.domain.regions)
         if not self._names:
             raise InputError(
                 f"{self.where} has a number for each region, but the mesh has no regions. Use "
                 'several numbers in a formula, such as "where(x < 0.5, a1, a2)".'
             )
-        self._cells = FieldSpace(site.space(0))
+        self._cells = FieldSpace(context.space(0))
         owners = np.full(self._cells.size, -1)
         for index, region in enumerate(self._names):
-            owners[site.in_region(site.space(0), region)[: len(owners)]] = index
+            owners[context.in_region(context.space(0), region)[: len(owners)]] = index
         for index, region in enumerate(self._names):
-            if not on_any_rank(site.comm, (owners == index).any()):
+            if not on_any_rank(context.comm, (owners == index).any()):
                 raise InputError(f'{self.where}.region: later regions cover all of "{region}".')
-        self._owners, self.link = owners, Link(fem.Function(site.space(0)), owners)
+        self._owners, self.link = owners, Link(fem.Function(context.space(0)), owners)
 
     @cached_property
     def space(self) -> ConstantSpace:
-        return ConstantSpace((len(self._names),), self.site.comm)
+        return ConstantSpace((len(self._names),), self.context.comm)
 
     @property
     def entries(self) -> list[str]:
         return [f"{self.name} in {region}" for region in self._names]
 
     def _by_cell(self, field: Any, where: str) -> Array:
-        return self.site.values(field, self.site.space(0), where)[: self._cells.size]
+        return self.context.values(field, self.context.space(0), where)[: self._cells.size]
 
     def values(self, field: Any, where: str) -> Array:
         """Return the mean over each region."""
@@ -227,28 +227,28 @@ class Regions(Number):
         return self._cells.element(self.link.copied(self.space, values, elsewhere))
 
     def nodal(self, where: str) -> Link:
-        return Sought.nodal(self, where)
+        return Parameter.nodal(self, where)
 
 
-class Course(Sought):
+class TimeSeriesParameter(Parameter):
     """A function of time, linear between evenly spaced times."""
 
-    def __init__(self, site: Site, name: str) -> None:
-        super().__init__(site, name)
-        if (levels := site.times) is None:
+    def __init__(self, context: ProblemContext, name: str) -> None:
+        super().__init__(context, name)
+        if (levels := context.times) is None:
             raise InputError(f"{self.where} is a history, which needs a model with [time].")
         steps = self.table["steps"] or min(len(levels) - 1, _DEFAULT_HISTORY_STEPS)
         if steps >= len(levels):
             raise InputError(f"{self.where}.steps must be at most time.steps.")
-        count = len(levels) if site.is_simulation else steps + 1
+        count = len(levels) if context.is_simulation else steps + 1
         self._times = np.linspace(levels[0], levels[-1], count)
         self._present = self._delayed(0.0)
         # Between the ends of a step, the residual needs the value at tₙ − (1 − θ)Δt.
-        delay = (1 - site.theta) * (levels[1] - levels[0])
+        delay = (1 - context.theta) * (levels[1] - levels[0])
         self.link = self._delayed(delay) if delay else self._present
 
     def _delayed(self, delay: float) -> Link:
-        history = History(fem.Constant(self.site.mesh, 0.0), self._times + delay)
+        history = History(fem.Constant(self.context.mesh, 0.0), self._times + delay)
         return Link(history, HistorySpace(history).positions)
 
     @property
@@ -263,17 +263,17 @@ class Course(Sought):
         if isinstance(field, dict) or mentioned(field, "xyz"):
             raise InputError(f"{where} must be a number or a formula in t.")
         times = self.places()["t"]
-        return self.site.evaluate(
-            field, np.zeros((len(times), self.site.dimension)), where, t=times
+        return self.context.evaluate(
+            field, np.zeros((len(times), self.context.dimension)), where, t=times
         )
 
     def places(self) -> dict[str, Array]:
         return {"t": self._times[self.space.positions]}
 
 
-def _boundary_tags(site: Site, name: str) -> Iterator[set[int]]:
-    for experiment in site.settings.experiments:
-        for boundary, tags in site.shares(experiment.boundary).items():
+def _boundary_tags(context: ProblemContext, name: str) -> Iterator[set[int]]:
+    for experiment in context.settings.experiments:
+        for boundary, tags in context.shares(experiment.boundary).items():
             if mentioned(experiment.boundary[boundary], [name]):
                 yield tags
 
@@ -283,28 +283,34 @@ def _formulas(model: Table) -> list[Any]:
     return [value for key, value in model.items() if key not in words]
 
 
-def _made(site: Site, name: str) -> Sought:
-    settings = site.settings
+def _made(context: ProblemContext, name: str) -> Parameter:
+    settings = context.settings
     sort = settings.unknowns[name].get("type", "field")
     if sort != "field":
-        return {"number": Number, "regions": Regions, "history": Course}[sort](site, name)
+        return {
+            "number": NumberParameter,
+            "regions": RegionParameter,
+            "history": TimeSeriesParameter,
+        }[sort](context, name)
     is_in_volume = name in settings.kind.coefficients or name not in settings.named
     is_in_volume = is_in_volume or any(
         mentioned([*_formulas(experiment.model), experiment.data["observe"]], [name])
         for experiment in settings.experiments
     )
-    if is_in_volume or not (tags := list(_boundary_tags(site, name))):
-        return Field(site, name)
-    return BoundaryField(site, name, set().union(*tags))
+    if is_in_volume or not (tags := list(_boundary_tags(context, name))):
+        return FieldParameter(context, name)
+    return BoundaryParameter(context, name, set().union(*tags))
 
 
-def sought_in(site: Site) -> dict[str, Sought]:
+def sought_in(context: ProblemContext) -> dict[str, Parameter]:
     """Return the problem's unknowns by name."""
-    return site.once("sought", lambda: {name: _made(site, name) for name in site.settings.unknowns})
+    return context.once(
+        "parameters", lambda: {name: _made(context, name) for name in context.settings.unknowns}
+    )
 
 
-def joint_space(site: Site) -> DiagonalSpace[Any]:
+def joint_space(context: ProblemContext) -> DiagonalSpace[Any]:
     """Return the space of all unknowns, which is the unknown's own if there is one."""
-    each = list(sought_in(site).values())
+    each = list(sought_in(context).values())
     spaces = [own.space.with_origin(lambda own=own: own.start.copy()) for own in each]  # type: ignore[misc]
     return JointSpace(spaces) if len(spaces) > 1 else spaces[0]

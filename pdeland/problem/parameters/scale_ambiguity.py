@@ -2,7 +2,7 @@
 
 from pdeland.operators.base import ArrayOperator
 from pdeland.problem.parameters.parameter_map import split
-from pdeland.problem.parameters.scaled_parameter import Unknown
+from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 _NO_RESPONSE = 1e-6
 
 
-def undetermined_scales(physical: ArrayOperator, unknowns: list[Unknown], x: Array) -> list[str]:
+def undetermined_scales(
+    physical: ArrayOperator, unknowns: list[ScaledParameter], x: Array
+) -> list[str]:
     """Say which positive unknowns can be scaled at x to no effect, alone or with others."""
     if not any(own.is_positive for own in unknowns):
         return []
@@ -29,6 +31,6 @@ def undetermined_scales(physical: ArrayOperator, unknowns: list[Unknown], x: Arr
             found.append(
                 f"The loads leave the scale of the {own.label} undetermined: any multiple of it "
                 "fits as well, so only its ratios mean something. Give a known force, flux or "
-                f"source, or keep a part known with {own.sought.where}.region."
+                f"source, or keep a part known with {own.parameter.where}.region."
             )
     return found

@@ -6,9 +6,9 @@ from pdeland.errors import InputError
 from pdeland.operators.base import ArrayOperator
 from pdeland.operators.composite.transforms import LogScale, Restricted, Transformed, Weighted
 from pdeland.operators.diagnostics.checks import sensitivity
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.parameter_map import split
-from pdeland.problem.parameters.parameter_types import Sought
+from pdeland.problem.parameters.parameter_types import Parameter
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -18,8 +18,8 @@ import numpy as np
 _WEIGHT_FLOOR = 0.01
 
 
-class Unknown:
-    """One unknown. Making it sets the start of `sought`.
+class ScaledParameter:
+    """One unknown. Making it sets the start of `parameter`.
 
     Attributes:
         label: What the report calls it.
@@ -30,20 +30,20 @@ class Unknown:
         truth: The array form of `simulate.truth`, or None.
     """
 
-    def __init__(self, site: Site, sought: Sought) -> None:
-        self.sought, self.name, self.table = sought, sought.name, sought.table
-        settings, table, where = site.settings, sought.table, sought.where
+    def __init__(self, context: ProblemContext, parameter: Parameter) -> None:
+        self.parameter, self.name, self.table = parameter, parameter.name, parameter.table
+        settings, table, where = context.settings, parameter.table, parameter.where
         coefficient = settings.kind.coefficients.get(self.name)
         self.label = table["label"] or (coefficient.label if coefficient else self.name)
         self.is_log = table["scale"] == "log"
         self.is_positive = bool(coefficient and coefficient.is_positive)
-        if (given := table["initial"]) is None and (given := settings.kind.start(site)) is None:
+        if (given := table["initial"]) is None and (given := settings.kind.start(context)) is None:
             given = float(self.is_log or self.is_positive)
-        self.inside, initial = sought.inside(), sought.values(given, f"{where}.initial")
+        self.inside, initial = parameter.inside(), parameter.values(given, f"{where}.initial")
         lower, upper = (
             np.full(len(initial), free)
             if table[key] is None
-            else sought.values(table[key], f"{where}.{key}")
+            else parameter.values(table[key], f"{where}.{key}")
             for key, free in {"lower": -np.inf, "upper": np.inf}.items()
         )
         self._refuse(lower > upper, f"{where}.lower is above {where}.upper", "Are they swapped?")
@@ -51,20 +51,20 @@ class Unknown:
             for key, values in (("initial", initial), ("upper", upper)):
                 self._refuse(values <= 0, f"{where}.{key} is not above 0", "Log scale needs that.")
         start = np.where(self.inside, np.clip(initial, lower, upper), initial)
-        if table["initial"] is not None and on_any_rank(site.comm, (start != initial).any()):
+        if table["initial"] is not None and on_any_rank(context.comm, (start != initial).any()):
             warnings.warn(f"{where}.initial was moved into the bounds.", stacklevel=2)
-        sought.start_from(start, given, f"{where}.initial")
+        parameter.start_from(start, given, f"{where}.initial")
         self.lower = None if table["lower"] is None else self._scaled(lower)
         self.upper = None if table["upper"] is None else self._scaled(upper)
         self.truth = None
         if (truth := settings.truths.get(self.name)) is not None:
-            self.truth = sought.values(truth, settings.truth_key(self.name))
+            self.truth = parameter.values(truth, settings.truth_key(self.name))
 
     def _refuse(self, wrong: Array, cause: str, remedy: str) -> None:
-        comm = self.sought.site.comm
+        comm = self.parameter.context.comm
         if not on_any_rank(comm, wrong.any()):
             return
-        columns = [column[wrong].tolist() for column in self.sought.places().values()]
+        columns = [column[wrong].tolist() for column in self.parameter.places().values()]
         first = min(filter(None, comm.allgather(min(zip(*columns, strict=True), default=None))))
         place = f"for {first[0]}"
         if not isinstance(first[0], str):
@@ -77,11 +77,11 @@ class Unknown:
 
     def weight(self, response: Array) -> Array:
         """Return the weight in its inner product, with a mean of 1, given its sensitivity."""
-        space = self.sought.space
+        space = self.parameter.space
         if self.table["weight"] == "uniform":
             return np.ones(space.size)
         if not (mean := space.integral(response) / space.integral(np.ones(space.size))):
-            where = self.sought.where
+            where = self.parameter.where
             raise InputError(
                 "The readings do not respond to the unknown at its start, so there is no "
                 f"sensitivity to weight by. Change {where}.initial, or remove {where}.weight."
@@ -90,7 +90,7 @@ class Unknown:
 
 
 def transformed(
-    physical: ArrayOperator, unknowns: list[Unknown]
+    physical: ArrayOperator, unknowns: list[ScaledParameter]
 ) -> tuple[Transformed, Transformed]:
     """Return the operator in the unknowns' scales and regions, without their weights and with."""
     logs = [index for index, own in enumerate(unknowns) if own.is_log]

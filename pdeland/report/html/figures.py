@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from pdeland.problem.parameters.parameter_types import Field, Number
+from pdeland.problem.parameters.parameter_types import FieldParameter, NumberParameter
 from pdeland.report.html.maps import Maps, with_unit
 from pdeland.report.outcome import Outcome
 from pdeland.report.plotting.panels import (
@@ -42,12 +42,12 @@ class Figures:
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome, self._fit, problem = outcome, outcome.fit, outcome.problem
-        self._units, self._axes = problem.readings[0].units, problem.site.axes
+        self._units, self._axes = problem.readings[0].units, problem.context.axes
         sensors = np.column_stack([self._fit[a] for a in self._axes]) if "x" in self._fit else None
         self.maps = [
             Maps(own, self._units, sensors)
             for own in outcome.estimates
-            if type(own.unknown.sought) is not Number
+            if type(own.unknown.parameter) is not NumberParameter
         ]
         self._ground = self._whole_mesh() if len(self._axes) == 2 else None
         self._marker = float(np.clip(9000 / len(outcome.scaled_residual), 2, 30))
@@ -59,9 +59,9 @@ class Figures:
 
     def _whole_mesh(self) -> Patches | None:
         for maps in self.maps:
-            if type(maps.estimate.unknown.sought) is Field:
+            if type(maps.estimate.unknown.parameter) is FieldParameter:
                 return maps.views["solution"].get("")
-        patches = gather_patches(self._outcome.problem.site.parameter)
+        patches = gather_patches(self._outcome.problem.context.parameter)
         return patches and patches.sampled()
 
     def _label(self, role: str, name: str | None = None) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pdeland.problem.parameters.parameter_types import Course
+from pdeland.problem.parameters.parameter_types import TimeSeriesParameter
 from pdeland.report.estimate import WEAK_SENSITIVITY, Estimate
 from pdeland.report.plotting.panels import (
     PANEL_INCHES,
@@ -57,7 +57,7 @@ class Maps:
 
     @property
     def _roles(self) -> str:
-        if isinstance(self.estimate.unknown.sought, Course):
+        if isinstance(self.estimate.unknown.parameter, TimeSeriesParameter):
             return "t"
         return next(iter(self.views["solution"].values())).axes
 

@@ -56,7 +56,7 @@ class SurveyFigures(Figures):
             "Each reading's apparent resistivity. Patches of one sign among the residuals are "
             "signal that the fit missed."
         )
-        self._model = model_of(outcome.problem.site)
+        self._model = model_of(outcome.problem.context)
         self._survey, self._used = self._model.survey, outcome.problem.noise.weights > 0
         self._depths = median_depths(self._survey)[self._used]
         electrodes, terrain = self._survey.electrodes, self._model.ground.terrain
@@ -101,7 +101,7 @@ class SurveyFigures(Figures):
         levels = np.median(heights) - np.array(_LEVELS) * self._depths.max()
         if self._has_boreholes:
             levels = np.quantile(heights, [0.8, 0.5, 0.2])
-        low, high = np.array(self._outcome.problem.site.domain.describe()["bounding_box"])[:, 2]
+        low, high = np.array(self._outcome.problem.context.domain.describe()["bounding_box"])[:, 2]
         return [*(("z", float(z)) for z in np.clip(levels, low, high)), ("y", y), ("x", x)]
 
     def _draw_cut(self, axes: Axes, cut: Patches, shown: Array, norm: LogNorm) -> None:

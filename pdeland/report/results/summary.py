@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pdeland import __version__
-from pdeland.problem.parameters.parameter_types import Field
+from pdeland.problem.parameters.parameter_types import FieldParameter
 from pdeland.report.data_files import data_files
 from pdeland.report.estimate import Estimate
 from pdeland.report.outcome import Outcome
@@ -41,12 +41,12 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> dict[str, Any]:
     correlation = neighbour_correlation(outcome)
     doubts = concerns(outcome, correlation)
     grade, sentence = verdict(outcome, doubts)
-    std, mesh = outcome.fit.get("std"), problem.site.domain.describe()
-    first = problem.unknowns[0].sought
+    std, mesh = outcome.fit.get("std"), problem.context.domain.describe()
+    first = problem.unknowns[0].parameter
     bars = {"resolved": outcome.resolved, "assumptions": ASSUMPTIONS}
     return {
         # Keys are added without a new format. Other unknowns than one field change the files.
-        "format": FORMAT if problem.settings.named or type(first) is not Field else 1,
+        "format": FORMAT if problem.settings.named or type(first) is not FieldParameter else 1,
         "status": str(result.status),
         "message": result.message,
         "grade": grade,
@@ -68,7 +68,7 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> dict[str, Any]:
         "readings": len(outcome.fit["residual"]),
         "dropped_readings": sum(own.dropped for own in problem.readings),
         "data_files": data_files(problem),
-        "findings": problem.settings.kind.findings(problem.site),
+        "findings": problem.settings.kind.findings(problem.context),
         "distrusted": outcome.distrusted,
         **_described(outcome.estimates[0]),
         "unknowns": {own.unknown.name: _described(own) for own in outcome.estimates},
@@ -80,7 +80,7 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> dict[str, Any]:
         "beta": getattr(result.penalty, "beta", None),
         "solves": result.solves,
         "seconds": result.history[-1].seconds,
-        "ranks": problem.site.comm.size * problem.site.copies.size,
+        "ranks": problem.context.comm.size * problem.context.copies.size,
         "mesh": {key: mesh[key] for key in ("cells", "cell_type", "vertices", "measure")},
         "problem": str(problem.settings.path),
         "settings": problem.settings.effective(),

@@ -11,8 +11,8 @@ from pdeland._compat import cell_nodes, coordinate_map
 from pdeland.files.atomic import writing
 from pdeland.files.csv_files import write_csv
 from pdeland.methods.result import Record
-from pdeland.problem.context import Site
-from pdeland.problem.parameters.parameter_types import Field, Regions
+from pdeland.problem.context import ProblemContext
+from pdeland.problem.parameters.parameter_types import FieldParameter, RegionParameter
 from pdeland.report.estimate import Estimate
 from pdeland.report.html.page import figures_of, report_html
 from pdeland.report.outcome import Outcome
@@ -28,7 +28,7 @@ from dolfinx.mesh import Mesh
 _SPARE_BYTES = 1 << 16
 
 
-def _require_room(site: Site, path: Path, numbers: int) -> None:
+def _require_room(context: ProblemContext, path: Path, numbers: int) -> None:
     """Write as many bytes on trial, which meets quotas too. On a full disk HDF5 aborts."""
 
     def attempt() -> None:
@@ -36,16 +36,19 @@ def _require_room(site: Site, path: Path, numbers: int) -> None:
             for _ in range(8 * numbers // _SPARE_BYTES + 2):
                 file.write(bytes(_SPARE_BYTES))
 
-    on_root(site.comm, attempt)
+    on_root(context.comm, attempt)
 
 
 def _write_fields(
-    site: Site, path: Path, mesh: Mesh, fields: Iterable[tuple[str, float, fem.Function]]
+    context: ProblemContext,
+    path: Path,
+    mesh: Mesh,
+    fields: Iterable[tuple[str, float, fem.Function]],
 ) -> None:
     """Write named Functions at their times. XDMF holds values by cell, or at the mesh's nodes."""
     nodes, degree = mesh.geometry.index_map().size_global, coordinate_map(mesh).degree
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    _require_room(site, path, cells * cell_nodes(mesh).shape[1] + 3 * nodes)
+    _require_room(context, path, cells * cell_nodes(mesh).shape[1] + 3 * nodes)
 
     @functools.cache
     def holder(element: tuple[Any, ...]) -> fem.Function:
@@ -59,7 +62,9 @@ def _write_fields(
                 stored.interpolate(function)
                 stored.x.scatter_forward()
             stored.name = name
-            _require_room(site, path, (nodes if own_degree else cells) * 3 ** len(stored.ufl_shape))
+            _require_room(
+                context, path, (nodes if own_degree else cells) * 3 ** len(stored.ufl_shape)
+            )
             write(stored, time)
 
 
@@ -73,7 +78,7 @@ def _tables(outcome: Outcome) -> dict[str, dict[str, Any]]:
     history = dict(zip(Record._fields, zip(*outcome.result.history, strict=True), strict=True))
     tables: dict[str, dict[str, Any]] = {"history": history, "fit": outcome.fit}
     for index, own in enumerate(outcome.estimates):
-        suffix, space = _suffix(index, own), own.unknown.sought.space
+        suffix, space = _suffix(index, own), own.unknown.parameter.space
         tables[f"solution{suffix}"] = own.columns(value=own.arrays["solution"])
         if own.has_bars:
             ends = {end: own.arrays[end] for end in ("lower", "upper")}
@@ -84,19 +89,19 @@ def _tables(outcome: Outcome) -> dict[str, dict[str, Any]]:
 
 
 def _write_all_fields(outcome: Outcome, place: Path) -> None:
-    site, forwards = outcome.problem.site, outcome.problem.forwards
+    context, forwards = outcome.problem.context, outcome.problem.forwards
     for index, own in enumerate(outcome.estimates):
-        if not isinstance(own.unknown.sought, Field | Regions):
+        if not isinstance(own.unknown.parameter, FieldParameter | RegionParameter):
             continue
         files = {"solution": ["solution"], "sensitivity": ["sensitivity"]}
         files |= {"uncertainty": ["lower", "upper", "informed"]} if own.has_bars else {}
         for stem, names in files.items():
             fields = [(name, 0.0, own.function(name)) for name in names]
             mesh = fields[0][2].function_space.mesh
-            _write_fields(site, place / f"{stem}{_suffix(index, own)}.xdmf", mesh, fields)
+            _write_fields(context, place / f"{stem}{_suffix(index, own)}.xdmf", mesh, fields)
     if outcome.frames:
         series = (("solution", float(k), own) for k, own in enumerate(outcome.frames, start=1))
-        _write_fields(site, place / "frames.xdmf", site.mesh, series)
+        _write_fields(context, place / "frames.xdmf", context.mesh, series)
     if any(forward.states for forward in forwards):
         states = (
             ("u" if len(forwards) == 1 else f"u{number}", time, state)
@@ -104,14 +109,16 @@ def _write_all_fields(outcome: Outcome, place: Path) -> None:
             if forward.states
             for time, state in forward.states(outcome.solution)
         )
-        _write_fields(site, place / "state.xdmf", site.mesh, states)
+        _write_fields(context, place / "state.xdmf", context.mesh, states)
 
 
 def write_results(folder: Folder, outcome: Outcome, warnings: Sequence[str]) -> dict[str, Any]:
     """Write every file, and return the summary. Every rank must call this."""
-    site, tables, figures = outcome.problem.site, _tables(outcome), figures_of(outcome)
+    context, tables, figures = outcome.problem.context, _tables(outcome), figures_of(outcome)
     # A warning about one experiment is given on the rank that solves it.
-    warnings = list(dict.fromkeys(text for own in site.copies.allgather(warnings) for text in own))
+    warnings = list(
+        dict.fromkeys(text for own in context.copies.allgather(warnings) for text in own)
+    )
 
     def write_from_root(place: Path) -> dict[str, Any]:
         summary = summarise(outcome, warnings)
@@ -125,7 +132,7 @@ def write_results(folder: Folder, outcome: Outcome, warnings: Sequence[str]) -> 
 
     def write(place: Path) -> dict[str, Any]:
         _write_all_fields(outcome, place)
-        return from_root(site.comm, lambda: write_from_root(place))
+        return from_root(context.comm, lambda: write_from_root(place))
 
     with folder.staged() as place:
-        return from_root(site.copies, lambda: write(place))
+        return from_root(context.copies, lambda: write(place))

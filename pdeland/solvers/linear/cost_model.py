@@ -15,7 +15,7 @@ from petsc4py import PETSc
 type Method = Literal["multigrid", "factor", "pivoted"]
 
 
-class Costs:
+class CostModel:
     """The estimated work of each method for one matrix."""
 
     SMALL_SIZE = 1000  # Up to here a factorisation costs less than setting up multigrid.

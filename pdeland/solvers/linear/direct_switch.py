@@ -1,9 +1,9 @@
 """Deciding when one matrix has had so many solves by multigrid that it is worth factorising."""
 
-from pdeland.solvers.linear.cost_model import Costs
+from pdeland.solvers.linear.cost_model import CostModel
 
 
-class Shortcut:
+class DirectSolveSwitch:
     """Factorises once the savings that were missed, and those in sight, would pay for it.
 
     However many solves are to come, that costs at most about twice the best choice.
@@ -16,7 +16,7 @@ class Shortcut:
     # Whoever brings a block of right-hand sides usually brings more.
     BLOCKS_EXPECTED = 3
 
-    def __init__(self, costs: Costs) -> None:
+    def __init__(self, costs: CostModel) -> None:
         self._costs, self._is_closed = costs, False
         self.restart()
 

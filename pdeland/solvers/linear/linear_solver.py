@@ -7,11 +7,11 @@ from functools import cached_property
 
 from pdeland.errors import SolverError
 from pdeland.solvers.forms.state import State
-from pdeland.solvers.linear.cost_model import Costs, Method
+from pdeland.solvers.linear.cost_model import CostModel, Method
 from pdeland.solvers.linear.direct.factors import Factors, ReplicatedFactors
-from pdeland.solvers.linear.direct_switch import Shortcut
-from pdeland.solvers.linear.matrix_products import Products
-from pdeland.solvers.linear.nullspace.singularity_check import SINGULAR, Regularity
+from pdeland.solvers.linear.direct_switch import DirectSolveSwitch
+from pdeland.solvers.linear.matrix_products import MatrixProducts
+from pdeland.solvers.linear.nullspace.singularity_check import SINGULAR, SingularityCheck
 from pdeland.solvers.linear.preconditioners import ConfiguredKSP, Krylov, Options
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -62,12 +62,12 @@ class LinearSolver:
         methods: list[Method] | None = None,
     ) -> None:
         self.matrix, self.state, self._overrides = matrix, state, petsc_options or {}
-        self._costs = Costs(matrix, state)
+        self._costs = CostModel(matrix, state)
         self._methods: list[Method] = methods or (
             ["multigrid"] if petsc_options else self._costs.methods(solves_per_matrix)
         )
-        self._shortcut = Shortcut(self._costs)
-        self.products = Products(matrix, state)
+        self._switch = DirectSolveSwitch(self._costs)
+        self.products = MatrixProducts(matrix, state)
         self._probe = np.random.default_rng(state.comm.rank).uniform(0.5, 1.5, state.size)
         state.freed(self._probe)
         self.symmetric = True
@@ -100,7 +100,7 @@ class LinearSolver:
     def matrix_changed(self, *, known_symmetric: bool = False) -> None:
         """Take note of new entries: are they still symmetric, and close to the old ones?"""
         self._transposed_is_current = self._is_current = self._is_tested = False
-        self._shortcut.restart()
+        self._switch.restart()
         self.products.refresh()
         skewed = drifted = False
         if self.symmetric and not known_symmetric:
@@ -122,7 +122,7 @@ class LinearSolver:
     ) -> Array:
         """Solve until the error's 2-norm is about `error`, or `rtol` of the solution's."""
         is_tight = error == 0 and rtol == TIGHT
-        if self._shortcut.serves(is_tight=is_tight) and (
+        if self._switch.serves(is_tight=is_tight) and (
             (found := self._by_factors(rhs[None], transpose)) is not None
         ):
             return found[0]
@@ -132,7 +132,7 @@ class LinearSolver:
         before = solver.cycles
         solution = solver._solve(rhs, error, rtol, transpose)
         if not (self._overrides or self.is_direct):
-            self._shortcut.record(solver.cycles - before, is_tight=is_tight)
+            self._switch.record(solver.cycles - before, is_tight=is_tight)
         return solution
 
     def solve_many(self, loads: Array, *, rtol: float = TIGHT, transpose: bool = False) -> Array:
@@ -144,7 +144,7 @@ class LinearSolver:
             rest, found = loads[done:], None
             if isinstance(self._krylov, Factors) and self._is_ready and len(loads) > 1:
                 found = self._krylov.solve_many(rest, transpose and not self.symmetric)
-            elif self._shortcut.consider(len(rest)):
+            elif self._switch.consider(len(rest)):
                 found = self._by_factors(rest, transpose)
             if found is not None:
                 return np.vstack([*solutions, found]) if solutions else found
@@ -162,12 +162,12 @@ class LinearSolver:
 
     def _by_factors(self, loads: Array, transpose: bool) -> Array | None:
         """Solve with a factorisation that stands in for multigrid until the matrix changes."""
-        if not self._shortcut.is_current:
+        if not self._switch.is_current:
             self._factored.matrix_changed(known_symmetric=self.symmetric)
-            self._shortcut.is_current = True
+            self._switch.is_current = True
         with suppress(SolverError):
             return self._factored.solve_many(loads, transpose=transpose)
-        self._shortcut.close()
+        self._switch.close()
         return None
 
     def _solve(self, rhs: Array, error: float, rtol: float, transpose: bool) -> Array:
@@ -241,19 +241,19 @@ class LinearSolver:
         """An iteration solves a singular system without a sign, if the load happens to fit."""
         assert isinstance(self._krylov, Krylov)
         self._test_method()
-        if not (self._regularity.recovers(self._probe, self._krylov.attempt) or self._overrides):
+        if not (self._singularity.recovers(self._probe, self._krylov.attempt) or self._overrides):
             raise _Failure("multigrid does not recover a known solution")
 
     @cached_property
-    def _regularity(self) -> Regularity:
-        return Regularity(self.products)
+    def _singularity(self) -> SingularityCheck:
+        return SingularityCheck(self.products)
 
     def _test_method(self) -> None:
         """Try the method on a generic load, where a fault that the KSP cannot see will show."""
         assert self._krylov is not None
         norm, probe = self.state.norm, self._probe
         if not self._krylov.is_direct:
-            self._regularity.refuse_free_motions()
+            self._singularity.refuse_free_motions()
         if self._krylov.is_direct:
             # A singular matrix factorises with a tiny pivot. Then a step of iterative refinement
             # is as large as the solution; unlike the residual, this does not depend on units.

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 
-class Products:
+class MatrixProducts:
     """Every method is collective.
 
     Attributes:

@@ -81,7 +81,7 @@ class Recycler:
 
 
 @dataclass(frozen=True)
-class Slack:
+class InexactTolerance:
     """What makes a solve inexact: the error that it may leave, and its first guesses."""
 
     error: float

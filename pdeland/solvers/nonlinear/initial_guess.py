@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from pdeland.errors import SolverError
 from pdeland.solvers.forms.state import State
-from pdeland.solvers.nonlinear.newton import Solution
+from pdeland.solvers.nonlinear.newton import SolvedState
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -16,7 +16,7 @@ import numpy as np
 _NEAR = 0.2
 
 
-class Branch:
+class NewtonInitialGuess:
     """Solves from the user's state, or from the last solution while that is safe.
 
     An iteration may start from the last solution, which is much faster, for as long as its
@@ -25,11 +25,11 @@ class Branch:
 
     def __init__(self, state: State) -> None:
         self._state, self._start = state, np.zeros(state.size)
-        self._last: Solution | None = None
+        self._last: SolvedState | None = None
         self._anchor, self._is_settled = self._start, False
         self._has_branches = False
 
-    def solve(self, solve_from: Callable[[Array], Solution], *, warm: bool) -> Solution:
+    def solve(self, solve_from: Callable[[Array], SolvedState], *, warm: bool) -> SolvedState:
         """Return the solution. With `warm`, it may be found from the last one."""
         state = self._state
         start = state.owned([function.x.array for function in state.functions])

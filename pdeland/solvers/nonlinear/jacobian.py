@@ -58,7 +58,7 @@ class BlockTerms:
         return self.steady, self.general, self.nonlinear
 
 
-class Block:
+class JacobianBlock:
     """One block's entries: A₀ + T x, plus what must be reassembled."""
 
     def __init__(
@@ -124,7 +124,7 @@ class Jacobian:
         *,
         solves_per_matrix: int,
     ) -> None:
-        self.blocks = {at: Block(t, state, at, compiler) for at, t in terms.items()}
+        self.blocks = {at: JacobianBlock(t, state, at, compiler) for at, t in terms.items()}
         self._state = state
         self._symmetric = all(
             i == j and is_symmetric(form) for (i, j), t in terms.items() for form in t.forms

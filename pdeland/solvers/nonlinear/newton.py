@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 from pdeland.errors import SolverError
 from pdeland.solvers.forms.snapshots import Values
-from pdeland.solvers.linear.recycling import Slack
+from pdeland.solvers.linear.recycling import InexactTolerance
 from pdeland.solvers.nonlinear.newton_iterate import FORCING, TINY, Equation, NewtonIterate
 from pdeland.solvers.nonlinear.poles import Poles
 from pdeland.solvers.nonlinear.residual import Residual
@@ -41,7 +41,7 @@ _CROSSED = (
 
 
 @dataclass(frozen=True)
-class Solution:
+class SolvedState:
     """A state's owned entries.
 
     Attributes:
@@ -55,8 +55,12 @@ class Solution:
 
 
 def solve_state(
-    residual: Residual, poles: Poles, values: Values, guess: Array, slack: Slack | None = None
-) -> Solution:
+    residual: Residual,
+    poles: Poles,
+    values: Values,
+    guess: Array,
+    slack: InexactTolerance | None = None,
+) -> SolvedState:
     """Solve with the present Dirichlet values, from a first guess. `values` lacks the state."""
     state, start = residual.state, guess.copy()
     start[state.fixed] = boundary = state.boundary_values()
@@ -69,15 +73,15 @@ def solve_state(
             u = start - solver.solve(defect)
         u = solver.gauged(u)
         solver.require_balanced(start, defect, u)
-        return Solution(u, u)
+        return SolvedState(u, u)
     return _avoiding(poles, Equation(residual, values, boundary, slack), guess, start)
 
 
-def _avoiding(poles: Poles, equation: Equation, guess: Array, start: Array) -> Solution:
+def _avoiding(poles: Poles, equation: Equation, guess: Array, start: Array) -> SolvedState:
     """Solve freely, and again behind a barrier if that fails or may have crossed a pole."""
     values = equation.values
 
-    def behind_barrier() -> Solution | None:
+    def behind_barrier() -> SolvedState | None:
         # If the Dirichlet values lie beyond a pole, any root on this side is a false one.
         if poles and not poles.lie_between_at_a_vertex(values, guess, start):
             with suppress(SolverError):
@@ -100,7 +104,7 @@ def _avoiding(poles: Poles, equation: Equation, guess: Array, start: Array) -> S
     return free
 
 
-def _solve_nonlinear(equation: Equation, guess: Array, start: Array) -> Solution:
+def _solve_nonlinear(equation: Equation, guess: Array, start: Array) -> SolvedState:
     """`start` is the guess with the new Dirichlet values."""
     # New Dirichlet values go through the linear step, which spreads their change over the mesh.
     first = NewtonIterate(equation, guess, is_first=True)
@@ -160,14 +164,14 @@ def _watchdog(here: NewtonIterate) -> NewtonIterate | None:
     return None
 
 
-def _solution(here: NewtonIterate) -> Solution:
+def _solution(here: NewtonIterate) -> SolvedState:
     u, slack = here.u + here.step, here.equation.slack
     here.solver.require_balanced(here.u, here.defect, u)
     is_close = slack and (here.lengths <= slack.rtol * here.scales).all()
-    return Solution(u, here.u if is_close else u)
+    return SolvedState(u, here.u if is_close else u)
 
 
-def _newton(here: NewtonIterate, most_steps: int = _MOST_STEPS) -> Solution:
+def _newton(here: NewtonIterate, most_steps: int = _MOST_STEPS) -> SolvedState:
     last_lengths = last_defects = unknown = np.zeros(1)
     short_steps, trigger = 0, _WATCHDOG_TRIGGER
     for _ in range(most_steps):
@@ -185,7 +189,7 @@ def _newton(here: NewtonIterate, most_steps: int = _MOST_STEPS) -> Solution:
     raise SolverError(f"Newton's method did not converge. {_ADVICE}")
 
 
-def _in_load_steps(first: NewtonIterate) -> Solution:
+def _in_load_steps(first: NewtonIterate) -> SolvedState:
     """Remove the first residual and move the Dirichlet values by shares, halved where they fail."""
     equation, u, left, share = first.equation, first.u, 1.0, 0.5
     fixed = equation.residual.state.fixed

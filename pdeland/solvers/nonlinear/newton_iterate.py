@@ -8,7 +8,7 @@ from functools import cached_property
 from pdeland.errors import SolverError
 from pdeland.solvers.forms.snapshots import Values
 from pdeland.solvers.linear.linear_solver import TIGHT, LinearSolver
-from pdeland.solvers.linear.recycling import Slack
+from pdeland.solvers.linear.recycling import InexactTolerance
 from pdeland.solvers.nonlinear.poles import Poles
 from pdeland.solvers.nonlinear.residual import Residual
 from pdeland.spaces.base import Array
@@ -33,7 +33,7 @@ class Equation:
     residual: Residual
     values: Values
     boundary: Array
-    slack: Slack | None
+    slack: InexactTolerance | None
     remainder: Array | float = 0.0
     barrier: Poles | None = None
 

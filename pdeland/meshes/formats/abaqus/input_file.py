@@ -6,7 +6,7 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.meshes.formats.abaqus.cards import Card, read_cards
 from pdeland.meshes.formats.abaqus.parts import PartMesh, dimension_of, part_mesh
-from pdeland.meshes.formats.abaqus.sets import Scope, SetKey
+from pdeland.meshes.formats.abaqus.sets import SetKey, SetScope
 from pdeland.meshes.formats.mesh_file import MeshFile, rows_of
 
 import numpy as np
@@ -29,8 +29,8 @@ def read_abaqus(path: Path) -> MeshFile:
     mesh = part_mesh(body.cards, body.placement, path)
     file = MeshFile(path, mesh.points, list(mesh.blocks), remarks=remarks)
 
-    inner = Scope(mesh, body.name.upper())
-    outer = Scope(mesh, body.name.upper(), inner)
+    inner = SetScope(mesh, body.name.upper())
+    outer = SetScope(mesh, body.name.upper(), inner)
     has_assembly = any(card.keyword in ("ASSEMBLY", "INSTANCE") for card in cards)
     inner.read(body.cards)
     if body is not assembly:
@@ -101,7 +101,7 @@ def _meshed_body(bodies: list[_Body], path: Path) -> tuple[_Body, list[str]]:
     return (meshed or bodies)[-1], remarks
 
 
-def _roles(scope: Scope, key: SetKey, mesh: PartMesh) -> set[tuple[bool, str]]:
+def _roles(scope: SetScope, key: SetKey, mesh: PartMesh) -> set[tuple[bool, str]]:
     """Return (whether it is a region, name) for what a set becomes."""
     kind, name = key
     if kind != "ELSET":
@@ -111,7 +111,7 @@ def _roles(scope: Scope, key: SetKey, mesh: PartMesh) -> set[tuple[bool, str]]:
     return {(block.shape.dimension == highest, name) for block in blocks} or {(True, name)}
 
 
-def _add_group(file: MeshFile, scope: Scope, key: SetKey, name: str, mesh: PartMesh) -> None:
+def _add_group(file: MeshFile, scope: SetScope, key: SetKey, name: str, mesh: PartMesh) -> None:
     """Abaqus names each kind of set apart. Under one name, a surface goes before the others."""
     (kind, capitals), members = key, scope.members[key]
     has_surface = any((k, capitals) in scope.public for k in ("SURFACE", "NODESURFACE"))

@@ -8,7 +8,7 @@ from pdeland.errors import InputError
 from pdeland.meshes import shapes
 from pdeland.meshes.formats.abaqus.cards import Card
 from pdeland.meshes.formats.mesh_file import (
-    Block,
+    CellBlock,
     make_block,
     parse_integers,
     parse_numbers,
@@ -47,7 +47,7 @@ class PartMesh:
 
     node_numbers: np.ndarray
     points: np.ndarray
-    blocks: list[Block]
+    blocks: list[CellBlock]
     element_numbers: list[np.ndarray]
     listed: dict[int, np.ndarray] = field(default_factory=dict)
 
@@ -149,7 +149,7 @@ def _size(kind: str) -> tuple[int, int]:
     return next(sizes, (3, 0))
 
 
-def _elements(card: Card, path: Path) -> tuple[np.ndarray, Block]:
+def _elements(card: Card, path: Path) -> tuple[np.ndarray, CellBlock]:
     kind = card.options["TYPE"].upper()
     dimension, width = _size(kind)
     for shape in shapes.CELL_SHAPES:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pdeland.meshes import shapes
 from pdeland.meshes.formats.abaqus.cards import Card
 from pdeland.meshes.formats.abaqus.parts import PartMesh
-from pdeland.meshes.formats.mesh_file import Block
+from pdeland.meshes.formats.mesh_file import CellBlock
 
 import numpy as np
 
@@ -34,7 +34,7 @@ _NOTHING = np.empty(0, dtype=np.int64)
 type SetKey = tuple[str, str]
 
 
-class Scope:
+class SetScope:
     """The sets of a part or of the assembly, as far as they lie on one mesh.
 
     Args:
@@ -48,7 +48,7 @@ class Scope:
         remarks: What was left out.
     """
 
-    def __init__(self, mesh: PartMesh, instance: str, part: "Scope | None" = None) -> None:
+    def __init__(self, mesh: PartMesh, instance: str, part: "SetScope | None" = None) -> None:
         self._mesh, self._instance, self._part = mesh, instance, part
         elements = np.concatenate([_NOTHING, *mesh.element_numbers])
         self._existing = {"NSET": mesh.node_numbers, "ELSET": elements}
@@ -188,19 +188,19 @@ class Scope:
         _, facet_of_face = shapes.number_entities(np.vstack(corners))
         return np.concatenate(faces)[np.bincount(facet_of_face)[facet_of_face] == 1]
 
-    def elements(self, members: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+    def elements(self, members: np.ndarray) -> Iterator[tuple[CellBlock, np.ndarray]]:
         """Yield each block that has some of these elements, and their rows in it."""
         for block, numbers in zip(self._mesh.blocks, self._mesh.element_numbers, strict=True):
             if (rows := np.flatnonzero(np.isin(numbers, members))).size:
                 yield block, rows
 
-    def faces(self, members: np.ndarray) -> Iterator[Block]:
+    def faces(self, members: np.ndarray) -> Iterator[CellBlock]:
         """Yield a surface's faces as elements."""
         elements, slots = np.divmod(members, _SLOTS)
         for slot in np.unique(slots):
             for block, rows in self.elements(elements[slots == slot]):
                 if slot != _ITSELF:
                     corners = block.nodes[rows][:, block.shape.facets[slot]]
-                    yield Block(shapes.FACET_SHAPE[block.shape], corners)
+                    yield CellBlock(shapes.FACET_SHAPE[block.shape], corners)
                 else:
-                    yield Block(block.shape, block.nodes[rows])
+                    yield CellBlock(block.shape, block.nodes[rows])

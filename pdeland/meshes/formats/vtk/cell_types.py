@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from pdeland.meshes import shapes
-from pdeland.meshes.formats.mesh_file import Block, make_block, tag_from_fields, unsupported
+from pdeland.meshes.formats.mesh_file import CellBlock, make_block, tag_from_fields, unsupported
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def vtk_blocks(
     ends: np.ndarray,
     connectivity: np.ndarray,
     arrays: Mapping[str, np.ndarray],
-) -> list[Block]:
+) -> list[CellBlock]:
     """Return a block for each kind of cell, with its fields, and groups from the integer ones.
 
     Args:
@@ -64,7 +64,7 @@ def vtk_blocks(
             raise unsupported(path, f"{name} with {width} nodes")
         shape = _SHAPES[code, width]
         # Pixels and voxels are numbered as in Basix.
-        block = Block(shape, nodes) if code in (_PIXEL, _VOXEL) else make_block(shape, nodes)
+        block = CellBlock(shape, nodes) if code in (_PIXEL, _VOXEL) else make_block(shape, nodes)
         block.add_fields({name: values[rows] for name, values in arrays.items()})
         blocks.append(block)
     tag_from_fields(blocks)

@@ -8,7 +8,7 @@ from pdeland.meshes.generators.tank import tank_mesh
 from pdeland.problem.config import schema
 from pdeland.problem.config.schema import Key, Keys, Table, list_of
 from pdeland.problem.config.settings import Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.readings.tables import read_table
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import from_root, on_any_rank
@@ -76,9 +76,9 @@ def check_tank(settings: Settings) -> None:
         )
 
 
-def built_tank(site: Site) -> Domain:
+def built_tank(context: ProblemContext) -> Domain:
     """Return the round tank that the keys describe."""
-    mesh, model = site.settings["mesh"], site.settings.experiments[0].model
+    mesh, model = context.settings["mesh"], context.settings.experiments[0].model
     return tank_mesh(
         mesh["radius"],
         model["electrodes"],
@@ -88,7 +88,7 @@ def built_tank(site: Site) -> Domain:
         height=mesh["height"],
         rings=model["rings"],
         cell_size=mesh["cell_size"],
-        refine=site.refine,
+        refine=context.refine,
     )
 
 
@@ -99,35 +99,37 @@ def patterns(value: Any, where: str) -> Any:
     return (schema.file_name if "." in value else schema.choice(*_NAMED_PATTERNS))(value, where)
 
 
-def _facets(site: Site, given: Any) -> Array:
+def _facets(context: ProblemContext, given: Any) -> Array:
     if not isinstance(given, dict):
-        site.domain.ds(given)  # Refuses a boundary inside the mesh.
-        return site.domain.facets(given)
-    if len(given["centre"]) != site.dimension:
-        raise InputError(f"Each centre in model.electrodes needs {site.dimension} coordinates.")
-    outer = site.domain.facets(ALL).astype(np.int32)
-    midpoints = mesh.compute_midpoints(site.mesh, site.dimension - 1, outer)[:, : site.dimension]
+        context.domain.ds(given)  # Refuses a boundary inside the mesh.
+        return context.domain.facets(given)
+    if len(given["centre"]) != context.dimension:
+        raise InputError(f"Each centre in model.electrodes needs {context.dimension} coordinates.")
+    outer = context.domain.facets(ALL).astype(np.int32)
+    midpoints = mesh.compute_midpoints(context.mesh, context.dimension - 1, outer)[
+        :, : context.dimension
+    ]
     return outer[np.linalg.norm(midpoints - given["centre"], axis=1) <= given["radius"]]
 
 
-def electrode_measures(site: Site, electrodes: list[Any] | int) -> list[ufl.Measure]:
+def electrode_measures(context: ProblemContext, electrodes: list[Any] | int) -> list[ufl.Measure]:
     """Return the measure of each entry of `model.electrodes`."""
     if isinstance(electrodes, int):
-        return [site.domain.ds(name) for name in site.domain.boundaries]
-    numbers = np.zeros(site.domain.facets(ALL).max(initial=-1) + 1, dtype=np.int32)
+        return [context.domain.ds(name) for name in context.domain.boundaries]
+    numbers = np.zeros(context.domain.facets(ALL).max(initial=-1) + 1, dtype=np.int32)
     for number, given in enumerate(electrodes, start=1):
-        facets = np.intersect1d(_facets(site, given), site.domain.facets(ALL))
-        if not on_any_rank(site.comm, len(facets)):
+        facets = np.intersect1d(_facets(context, given), context.domain.facets(ALL))
+        if not on_any_rank(context.comm, len(facets)):
             raise InputError(
                 f"Electrode {number} of model.electrodes covers no facet of the boundary. Check "
                 "its centre, enlarge its radius, or refine the mesh."
             )
-        if on_any_rank(site.comm, numbers[facets].any()):
+        if on_any_rank(context.comm, numbers[facets].any()):
             raise InputError(f"Electrode {number} of model.electrodes overlaps an earlier one.")
         numbers[facets] = number
     tagged = np.flatnonzero(numbers).astype(np.int32)
-    tags = mesh.meshtags(site.mesh, site.dimension - 1, tagged, numbers[tagged])
-    ds = ufl.Measure("ds", site.mesh, subdomain_data=tags)
+    tags = mesh.meshtags(context.mesh, context.dimension - 1, tagged, numbers[tagged])
+    ds = ufl.Measure("ds", context.mesh, subdomain_data=tags)
     return [ds(k + 1) for k in range(len(electrodes))]
 
 
@@ -136,7 +138,7 @@ def _listed(path: str) -> list[list[float]]:
     return np.column_stack([table.numbers(column) for column in table.columns]).tolist()
 
 
-def pattern_matrix(site: Site, given: Any, count: int, where: str) -> Array:
+def pattern_matrix(context: ProblemContext, given: Any, count: int, where: str) -> Array:
     """Return patterns on `count` electrodes, one a row."""
     if given in _NAMED_PATTERNS:
         unit = np.eye(count)
@@ -144,8 +146,8 @@ def pattern_matrix(site: Site, given: Any, count: int, where: str) -> Array:
             return (unit - np.roll(unit, count // 2, axis=1))[: (count + 1) // 2]
         return unit - (np.roll(unit, 1, axis=1) if given == "adjacent" else 1 / count)
     if isinstance(given, str):
-        path = str(site.path(given))
-        given = from_root(site.readers, lambda: _listed(path))
+        path = str(context.path(given))
+        given = from_root(context.readers, lambda: _listed(path))
     if any(len(row) != count for row in given):
         raise InputError(f"Each row of {where} needs {count} numbers: one an electrode.")
     return np.array(given)

@@ -7,7 +7,7 @@ from pdeland.errors import InputError
 from pdeland.models.imaging.difference import MOST_ELECTRODES, DifferenceImaging
 from pdeland.models.tomography import Tomography
 from pdeland.problem.config.settings import Experiment, Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.kinds.tomography import electrodes, voltages
 from pdeland.problem.plan import Plan
 from pdeland.spaces.base import Array
@@ -37,38 +37,41 @@ def obstacle(settings: Settings) -> str | None:
     return "the file says format = 1" if settings.is_classic else None
 
 
-def _bounds(site: Site, background: fem.Function) -> dict[str, Array]:
+def _bounds(context: ProblemContext, background: fem.Function) -> dict[str, Array]:
     """Return the bounds on σ. Outside `unknown.region` both are the background."""
-    table, space = site.settings["unknown"], background.function_space
+    table, space = context.settings["unknown"], background.function_space
     inside, size = np.array(True), space.dofmap.index_map.size_local
     if (names := table["region"]) is not None:
-        masks = [site.in_region(space, n) for n in (names if type(names) is list else [names])]
+        masks = [context.in_region(space, n) for n in (names if type(names) is list else [names])]
         inside = np.logical_or.reduce(masks)
     given = {
-        key: default if table[key] is None else site.values(table[key], space, f"unknown.{key}")
+        key: default if table[key] is None else context.values(table[key], space, f"unknown.{key}")
         for key, default in {"lower": 0.0, "upper": np.inf}.items()
     }
     return {key: np.where(inside, own, background.x.array)[:size] for key, own in given.items()}
 
 
 def imaging_plan(
-    site: Site, experiment: Experiment, model: Tomography
+    context: ProblemContext, experiment: Experiment, model: Tomography
 ) -> tuple[Plan, DifferenceImaging]:
-    """Calibrate the site's parameter and the model to the reference, and pose the problem."""
-    data, limit = experiment.data, site.settings["method"]["max_iterations"]
+    """Calibrate the context's parameter and the model to the reference, and pose the problem."""
+    data, limit = experiment.data, context.settings["method"]["max_iterations"]
     files = [data["reference"], data["file"], *(data["frames"] or [])]
-    reference, first, *others = (voltages.read(site, experiment, file) for file in files)
+    reference, first, *others = (voltages.read(context, experiment, file) for file in files)
     # The start may be in any unit, so the bounds must not have cut its shape.
-    initial, space = site.settings["unknown"]["initial"], site.parameter.function_space
-    site.parameter.x.array[:] = site.values(
+    initial, space = context.settings["unknown"]["initial"], context.parameter.function_space
+    context.parameter.x.array[:] = context.values(
         1.0 if initial is None else initial, space, "unknown.initial"
     )
     imaging = DifferenceImaging(
         model.with_patterns(model.injections, model.measurements), reference.values
     )
-    site.parameter.x.array[:] = imaging.calibrated.background.x.array
+    context.parameter.x.array[:] = imaging.calibrated.background.x.array
     model.contact_impedance.value[:] = imaging.calibrated.contact_impedance
-    options: dict[str, Any] = {"noise_std": data["noise_std"], **_bounds(site, site.parameter)}
+    options: dict[str, Any] = {
+        "noise_std": data["noise_std"],
+        **_bounds(context, context.parameter),
+    }
     frame, limits = (
         imaging.frame(first.values, **options),
         {} if limit is None else {"max_iterations": limit},

@@ -10,7 +10,7 @@ from pdeland.operators.calibration import calibrate
 from pdeland.problem.config import schema
 from pdeland.problem.config.schema import Key, list_of
 from pdeland.problem.config.settings import Experiment, Settings
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Forward, Kind, Measurements
 from pdeland.problem.kinds.tomography import electrodes, voltages
 from pdeland.problem.kinds.tomography.imaging import imaging_plan, obstacle
@@ -66,9 +66,9 @@ def _rounded(values: Array) -> list[float]:
     return [float(f"{value:.4g}") for value in values]
 
 
-def _calibrated(site: Site, model: Tomography, misfit: float) -> dict[str, Any]:
+def _calibrated(context: ProblemContext, model: Tomography, misfit: float) -> dict[str, Any]:
     space = model.domain
-    mean = space.integral(space.array(site.parameter)) / space.integral(np.ones(space.size))
+    mean = space.integral(space.array(context.parameter)) / space.integral(np.ones(space.size))
     return {
         "background_conductivity": mean,
         "contact_impedances": _rounded(model.contact_impedance.value),
@@ -113,67 +113,75 @@ class TomographyKind(Kind):
         if reason and first.data["frames"]:
             raise InputError(f"data.frames needs difference imaging, but {reason}.")
 
-    def domain(self, site: Site) -> Domain:
-        return electrodes.built_tank(site)
+    def domain(self, context: ProblemContext) -> Domain:
+        return electrodes.built_tank(context)
 
-    def layout(self, site: Site, experiment: Experiment) -> Measurements:
-        return voltages.layout(site, experiment)
+    def layout(self, context: ProblemContext, experiment: Experiment) -> Measurements:
+        return voltages.layout(context, experiment)
 
-    def read(self, site: Site, experiment: Experiment, file: str) -> Measurements:
-        return voltages.read(site, experiment, file)
+    def read(self, context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
+        return voltages.read(context, experiment, file)
 
-    def findings(self, site: Site) -> dict[str, Any]:
-        return site.once("findings", dict)
+    def findings(self, context: ProblemContext) -> dict[str, Any]:
+        return context.once("findings", dict)
 
-    def _calibrate(self, site: Site, experiment: Experiment, model: Tomography) -> None:
+    def _calibrate(
+        self, context: ProblemContext, experiment: Experiment, model: Tomography
+    ) -> None:
         """Move the start, and the model's contact impedances, to fit the reference."""
-        reference = self.read(site, experiment, experiment.data["reference"]).values
+        reference = self.read(context, experiment, experiment.data["reference"]).values
         space, stated = model.codomain, experiment.data["noise_std"]
         noise = _REFERENCE_NOISE * space.norm(np.nan_to_num(reference))
         if isinstance(stated, float):
             noise = space.norm(np.full(space.size, stated))
         fit = calibrate(model, reference, noise_level=noise, constants=[model.contact_impedance])
-        site.parameter.x.array[:] = fit.background.x.array
+        context.parameter.x.array[:] = fit.background.x.array
         misfit = fit.residual_norm / space.norm(np.nan_to_num(reference))
-        self.findings(site).update(_calibrated(site, model, misfit))
+        self.findings(context).update(_calibrated(context, model, misfit))
 
     def forward(
-        self, site: Site, experiment: Experiment, readings: Measurements, weights: Array
+        self,
+        context: ProblemContext,
+        experiment: Experiment,
+        readings: Measurements,
+        weights: Array,
     ) -> Forward:
-        table, (injections, measurements) = experiment.model, voltages.patterns(site, experiment)
+        table, (injections, measurements) = experiment.model, voltages.patterns(context, experiment)
         # Simulated readings come from a truth that must stay as it is.
-        is_imaged = not (site.is_simulation or obstacle(site.settings)) and readings.std is None
+        is_imaged = (
+            not (context.is_simulation or obstacle(context.settings)) and readings.std is None
+        )
         if not is_imaged and (
             table["contact_impedance"] is None
-            or (experiment.data["frames"] and not site.is_simulation)
+            or (experiment.data["frames"] and not context.is_simulation)
         ):
-            cause = "A simulation" if site.is_simulation else "A file with a column std"
+            cause = "A simulation" if context.is_simulation else "A file with a column std"
             raise InputError(f"{cause} needs model.contact_impedance, and takes no data.frames.")
         model = Tomography(
-            site.parameter,
-            electrodes.electrode_measures(site, table["electrodes"]),
+            context.parameter,
+            electrodes.electrode_measures(context, table["electrodes"]),
             table["current"] * injections,
             measurements,
             contact_impedance=table["contact_impedance"] or _PERFECT_CONTACT,
             weights=weights.reshape(len(injections), -1),
-            degree=site.degree,
-            petsc_options=site.settings["solver"]["petsc_options"],
+            degree=context.degree,
+            petsc_options=context.settings["solver"]["petsc_options"],
         )
         plan = None
         if is_imaged:
-            plan, imaging = imaging_plan(site, experiment, model)
+            plan, imaging = imaging_plan(context, experiment, model)
             fit = imaging.calibrated
-            self.findings(site).update(
+            self.findings(context).update(
                 method="difference imaging",
                 noise_of_a_change=plan.noise_std,
-                **_calibrated(site, model, fit.misfit),
+                **_calibrated(context, model, fit.misfit),
                 voltmeter_gain_errors=_rounded(fit.gains),
                 ignored_voltmeters=fit.faulty or None,
             )
-        elif table["calibrate"] and not site.is_simulation:
-            self._calibrate(site, experiment, model)
+        elif table["calibrate"] and not context.is_simulation:
+            self._calibrate(context, experiment, model)
         return Forward(
-            model.by_injection() if site.settings["method"]["stochastic"] else model,
+            model.by_injection() if context.settings["method"]["stochastic"] else model,
             lambda x: ((float(k), u) for k, u in enumerate(model.potentials(x), start=1)),
             plan=plan,
         )

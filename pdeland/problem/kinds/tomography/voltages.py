@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pdeland.errors import InputError
 from pdeland.problem.config.contents import Experiment
-from pdeland.problem.context import Site
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.data.sensors import READER_KEYS
 from pdeland.problem.kind import Measurements
 from pdeland.problem.kinds.tomography import electrodes
@@ -24,10 +24,10 @@ _LABELS = "injection", "measurement"
 _AGREEMENT = 1e-3
 
 
-def _own_patterns(site: Site, file: str) -> dict[str, Array | None]:
+def _own_patterns(context: ProblemContext, file: str) -> dict[str, Array | None]:
     """Return the patterns that a file of voltages holds."""
-    path = site.path(file)
-    if site.is_simulation or path.suffix.lower() not in voltages.ARRAY_SUFFIXES:
+    path = context.path(file)
+    if context.is_simulation or path.suffix.lower() not in voltages.ARRAY_SUFFIXES:
         return {}
 
     def read() -> dict[str, Array | None]:
@@ -38,21 +38,25 @@ def _own_patterns(site: Site, file: str) -> dict[str, Array | None]:
             zip(("injections", "measurements"), voltages.patterns_in(path, variables), strict=True)
         )
 
-    return site.once(("patterns", file), lambda: from_root(site.readers, read))
+    return context.once(("patterns", file), lambda: from_root(context.readers, read))
 
 
-def patterns(site: Site, experiment: Experiment) -> list[Array]:
+def patterns(context: ProblemContext, experiment: Experiment) -> list[Array]:
     """Return the injections and the measurements: as stated, as in the file, or the default."""
-    return site.once("patterns", lambda: _patterns(site, experiment))
+    return context.once("patterns", lambda: _patterns(context, experiment))
 
 
-def _patterns(site: Site, experiment: Experiment) -> list[Array]:
+def _patterns(context: ProblemContext, experiment: Experiment) -> list[Array]:
     model, data, found = experiment.model, experiment.data, []
     count, file = electrodes.count(model), data["reference"] or data["file"]
     for key in ("injections", "measurements"):
-        own = None if f"model.{key}" in site.settings.stated else _own_patterns(site, file).get(key)
+        own = (
+            None
+            if f"model.{key}" in context.settings.stated
+            else _own_patterns(context, file).get(key)
+        )
         if own is None:
-            own = electrodes.pattern_matrix(site, model[key], count, f"model.{key}")
+            own = electrodes.pattern_matrix(context, model[key], count, f"model.{key}")
         elif own.shape[1] != count:
             raise InputError(
                 f"The {key} in {file} are for {own.shape[1]} electrodes, but model.electrodes "
@@ -64,19 +68,23 @@ def _patterns(site: Site, experiment: Experiment) -> list[Array]:
     return found
 
 
-def layout(site: Site, experiment: Experiment) -> Measurements:
+def layout(context: ProblemContext, experiment: Experiment) -> Measurements:
     """Return all pairs of injection and measurement."""
-    numbers = np.indices([len(rows) for rows in patterns(site, experiment)]).reshape(2, -1) + 1
+    numbers = np.indices([len(rows) for rows in patterns(context, experiment)]).reshape(2, -1) + 1
     return Measurements(np.zeros(numbers.shape[1]), dict(zip(_LABELS, numbers, strict=True)))
 
 
-def read(site: Site, experiment: Experiment, file: str) -> Measurements:
+def read(context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
     """Read a list of labelled readings, or a matrix."""
-    return site.once(("voltages", file), lambda: _read(site, experiment, file))
+    return context.once(("voltages", file), lambda: _read(context, experiment, file))
 
 
-def _read(site: Site, experiment: Experiment, file: str) -> Measurements:
-    empty, path, used = layout(site, experiment), site.path(file), patterns(site, experiment)
+def _read(context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
+    empty, path, used = (
+        layout(context, experiment),
+        context.path(file),
+        patterns(context, experiment),
+    )
     options, shape = {key: experiment.data[key] for key in TABLE_KEYS}, (len(used[0]), len(used[1]))
 
     def parse() -> Measurements | voltages.Voltages:
@@ -91,10 +99,10 @@ def _read(site: Site, experiment: Experiment, file: str) -> Measurements:
             return _filled(empty, path, table)
         return voltages.from_table(table, shape)
 
-    frame = from_root(site.readers, parse)
+    frame = from_root(context.readers, parse)
     if isinstance(frame, Measurements):
         return frame
-    _compare(site, file, frame, used)
+    _compare(context, file, frame, used)
     values = frame.readings.ravel()
     return replace(empty, values=values, source=str(path), dropped=int(np.isnan(values).sum()))
 
@@ -103,7 +111,9 @@ def _lists_readings(names: Iterable[str]) -> bool:
     return "measurement" in {name.casefold() for name in names}
 
 
-def _compare(site: Site, file: str, frame: voltages.Voltages, used: list[Array]) -> None:
+def _compare(
+    context: ProblemContext, file: str, frame: voltages.Voltages, used: list[Array]
+) -> None:
     """Object if the file's own patterns are not those in use. Their unit may differ."""
     if frame.readings.shape != (len(used[0]), len(used[1])):
         raise InputError(
@@ -115,7 +125,7 @@ def _compare(site: Site, file: str, frame: voltages.Voltages, used: list[Array])
         if (own := getattr(frame, key)) is None:
             continue
         theirs, ours = (rows[known.any(axis=1 - axis)] for rows in (own, used[axis]))
-        is_stated = f"model.{key}" in site.settings.stated
+        is_stated = f"model.{key}" in context.settings.stated
         if theirs.shape == ours.shape:
             ours = ours * (np.linalg.norm(theirs) / np.linalg.norm(ours) if is_stated else 1)
             if np.allclose(theirs, ours, rtol=0, atol=_AGREEMENT * np.abs(theirs).max()):

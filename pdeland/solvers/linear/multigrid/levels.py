@@ -101,7 +101,7 @@ def _aggregated_alike(stiffness: sp.csr_array, space: Entries, order: Array) -> 
     )
 
 
-class Level:
+class MultigridLevel:
     """One level.
 
     Args:
@@ -132,7 +132,7 @@ class Level:
         self._interpolations, self._order = interpolations, order
 
     @cached_property
-    def _below(self) -> tuple["Level", SparseMap] | None:
+    def _below(self) -> tuple["MultigridLevel", SparseMap] | None:
         space = self.space
         if space.whole_size <= self._COARSEST:
             return None
@@ -149,10 +149,10 @@ class Level:
         transfer = SparseMap(interpolation)
         coarse = Entries(transfer.transpose(space.weights), space.comm)
         rows = rows_of(stiffness.ptap(interpolation))
-        return Level(coarse, rows, self.dimension, self._interpolations[1:]), transfer
+        return MultigridLevel(coarse, rows, self.dimension, self._interpolations[1:]), transfer
 
     @property
-    def coarser(self) -> "Level | None":
+    def coarser(self) -> "MultigridLevel | None":
         return self._below[0] if self._below else None
 
     def coarsened(self, rows: sp.csr_array) -> sp.csr_array:

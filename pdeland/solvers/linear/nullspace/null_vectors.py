@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pdeland._compat import is_real
 from pdeland.solvers.forms.state import State
-from pdeland.solvers.linear.matrix_products import Products
+from pdeland.solvers.linear.matrix_products import MatrixProducts
 from pdeland.solvers.petsc_arrays import rows_of
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank, reduced
@@ -27,7 +27,7 @@ _MOST_PIECES = 1000
 
 
 @dataclass(frozen=True)
-class Motions:
+class RigidBodyModes:
     """What one field might be free to do.
 
     Attributes:
@@ -84,7 +84,7 @@ def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from _leaves(space.sub(index))
 
 
-def motions_of(state: State) -> list[Motions]:
+def motions_of(state: State) -> list[RigidBodyModes]:
     """Return the constants and rigid motions of each field of a state."""
     found = []
     for layout, block in zip(state.layouts, state.slices, strict=True):
@@ -96,7 +96,7 @@ def motions_of(state: State) -> list[Motions]:
             values, rounding = _motions_in(space)
             rows, field = np.zeros((len(values), state.size)), np.zeros(state.size)
             rows[:, entries], field[entries] = values, 1
-            found.append(Motions(rows, field, rounding))
+            found.append(RigidBodyModes(rows, field, rounding))
     return found
 
 
@@ -120,10 +120,10 @@ def _combinations(rows: Array, limit: float, comm: MPI.Comm) -> tuple[Array, Arr
     return combinations[norms <= limit], combinations[norms > limit]
 
 
-def unconstrained(motions: Motions, state: State) -> Motions:
+def unconstrained(motions: RigidBodyModes, state: State) -> RigidBodyModes:
     """Keep the motions that leave the Dirichlet entries alone."""
     allowed = _combinations(motions.rows[:, state.fixed], _DISTINCT, state.comm)[0]
-    return Motions(allowed @ motions.rows, motions.field, motions.rounding)
+    return RigidBodyModes(allowed @ motions.rows, motions.field, motions.rounding)
 
 
 def pieces_of(matrix: PETSc.Mat, state: State) -> list[Array]:
@@ -162,8 +162,8 @@ def pieces_of(matrix: PETSc.Mat, state: State) -> list[Array]:
 
 
 def null_modes(
-    products: Products,
-    motions: Sequence[Motions],
+    products: MatrixProducts,
+    motions: Sequence[RigidBodyModes],
     pieces: Sequence[Array],
     *,
     transpose: bool = False,
@@ -189,7 +189,9 @@ def null_modes(
     return np.reshape(modes, (len(modes), state.size))
 
 
-def is_null(products: Products, vector: Array, rounding: float, *, transpose: bool = False) -> bool:
+def is_null(
+    products: MatrixProducts, vector: Array, rounding: float, *, transpose: bool = False
+) -> bool:
     """Tell whether every entry of A z is within `rounding` of the size of its terms."""
     state, envelope = products.state, np.zeros_like(vector)
     for entries in state.fields:

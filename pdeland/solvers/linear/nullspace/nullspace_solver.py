@@ -67,12 +67,12 @@ def checked_nullspace(nullspace: NullSpace, state: State) -> str | Array | None:
     if np.isfinite(norms).all() and norms.all():
         rows /= norms[:, None]
         factor = triangle(rows, state.comm)
-        if np.abs(factor.diagonal()).min() > FloatingSolver.GIVEN_ROUNDING:
+        if np.abs(factor.diagonal()).min() > NullspaceSolver.GIVEN_ROUNDING:
             return np.linalg.inv(factor).T @ rows
     raise InputError("The Functions in nullspace must be finite, nonzero and independent.")
 
 
-class FloatingSolver(LinearSolver):
+class NullspaceSolver(LinearSolver):
     """A `LinearSolver` for a state whose `nullspace` is set."""
 
     is_floating = True
@@ -270,5 +270,5 @@ def solver_for(
     matrix: PETSc.Mat, state: State, options: Options | None, solves_per_matrix: int
 ) -> LinearSolver:
     """Return the kind of solver that this state needs."""
-    kind = LinearSolver if state.nullspace is None else FloatingSolver
+    kind = LinearSolver if state.nullspace is None else NullspaceSolver
     return kind(matrix, state, options, solves_per_matrix)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from pdeland.errors import SolverError
-from pdeland.solvers.linear.matrix_products import Products
+from pdeland.solvers.linear.matrix_products import MatrixProducts
 from pdeland.solvers.linear.nullspace.null_vectors import (
     ROUNDING,
     is_null,
@@ -26,7 +26,7 @@ SINGULAR = (
 )
 
 
-class Regularity:
+class SingularityCheck:
     """Tests that raise if they find a null vector. All are collective."""
 
     # A random vector has a part of about 0.3 along any unit vector, and one as small as this
@@ -34,7 +34,7 @@ class Regularity:
     RECOVERED = 1e-4
     ROUNDS, GAIN_OF_ROUND = 4, 1e-3
 
-    def __init__(self, products: Products) -> None:
+    def __init__(self, products: MatrixProducts) -> None:
         self._products, state = products, products.state
         self._pieces, motions = pieces_of(products.matrix, state), motions_of(state)
         if len(self._pieces) == 1:
