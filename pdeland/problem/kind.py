@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pdeland.errors import InputError
 from pdeland.files.csv_files import write_csv
@@ -20,6 +20,9 @@ from pdeland.spaces.base import Array
 
 import numpy as np
 from dolfinx import fem
+
+if TYPE_CHECKING:
+    from pdeland.models.resistivity import Resistivity
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +130,10 @@ class Kind(ABC):
 
     def start(self, context: ProblemContext) -> float | None:
         """Return a uniform start that the readings suggest, for a file that gives none."""
+        return None
+
+    def survey_model(self, context: ProblemContext) -> "Resistivity | None":
+        """Return the model if the readings are a geoelectric survey, which is drawn in sections."""
         return None
 
     def findings(self, context: ProblemContext) -> dict[str, Any]:

@@ -251,6 +251,9 @@ class ResistivityKind(Kind):
             values["u"] = survey.voltage
         write_survey(path, survey, values)
 
+    def survey_model(self, context: ProblemContext) -> Resistivity:
+        return model_of(context)
+
     def findings(self, context: ProblemContext) -> dict[str, Any]:
         model = model_of(context)
         return {

@@ -32,10 +32,10 @@ _BORDER_PIXELS = 10
 
 def figures_of(outcome: Outcome) -> Figures:
     """Return the pictures for the problem's kind. Every rank must call this."""
-    if outcome.problem.settings.experiments[0].model["kind"] == "resistivity":
+    if model := outcome.problem.settings.kind.survey_model(outcome.problem.context):
         from pdeland.report.html.survey_figures import SurveyFigures  # Its model is slow to load.
 
-        return SurveyFigures(outcome)
+        return SurveyFigures(outcome, model)
     return Figures(outcome)
 
 

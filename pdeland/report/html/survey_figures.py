@@ -1,8 +1,8 @@
 """The pictures of a geoelectric survey: sections and pseudosections."""
 
 from pdeland.meshes.generators.terrain import outlying, spacings
+from pdeland.models.resistivity import Resistivity
 from pdeland.models.resistivity.readings import median_depths
-from pdeland.problem.kinds.resistivity import model_of
 from pdeland.report.html.figures import Figures
 from pdeland.report.html.maps import Maps
 from pdeland.report.outcome import Outcome
@@ -49,14 +49,14 @@ def _log_scale(values: Array) -> LogNorm:
 class SurveyFigures(Figures):
     residual_title = "Pseudosections"
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: Outcome, model: Resistivity) -> None:
         super().__init__(outcome)
         self.unknown_note = " The colours fade where the readings say little. Dots are electrodes."
         self.residual_note = (
             "Each reading's apparent resistivity. Patches of one sign among the residuals are "
             "signal that the fit missed."
         )
-        self._model = model_of(outcome.problem.context)
+        self._model = model
         self._survey, self._used = self._model.survey, outcome.problem.noise.weights > 0
         self._depths = median_depths(self._survey)[self._used]
         electrodes, terrain = self._survey.electrodes, self._model.ground.terrain
