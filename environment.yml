@@ -13,6 +13,7 @@ dependencies:
   - libblas=*=*openblas
   - cffi
   - h5py
+  - jinja2
   - lz4
   - matplotlib-base
   - numpy>=2
