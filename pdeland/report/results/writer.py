@@ -17,8 +17,8 @@ from pdeland.report.estimate import Estimate
 from pdeland.report.html.page import figures_of, report_html
 from pdeland.report.outcome import Outcome
 from pdeland.report.results.folder import REPORT, SUMMARY, Folder
-from pdeland.report.results.summary import summarise
 from pdeland.report.results.xdmf import open_xdmf
+from pdeland.report.summarising import summarise
 from pdeland.spaces.collective import from_root, on_root
 
 from dolfinx import fem
