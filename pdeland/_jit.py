@@ -3,7 +3,6 @@
 import fcntl
 import logging
 import os
-import re
 import shlex
 import shutil
 import threading
@@ -13,7 +12,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pdeland._compat import load_form
 from pdeland._stack import compiler_command
@@ -24,6 +22,7 @@ import cffi
 import numpy as np
 import ufl
 from dolfinx import fem, jit
+from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 
 _LOG = logging.getLogger("pdeland")
@@ -112,7 +111,7 @@ def _explained(cache: Path) -> Iterator[None]:
 _IN_CACHE: set[tuple[str, str]] = set()
 
 
-def _fill_cache(form: ufl.Form, jit_options: dict[str, Any]) -> None:
+def _fill_cache(form: ufl.Form, jit_options: dict[str, object]) -> None:
     if (key := (form.signature(), repr(jit_options))) in _IN_CACHE:
         return
     cache = jit.get_options(jit_options)["cache_dir"]
@@ -122,10 +121,10 @@ def _fill_cache(form: ufl.Form, jit_options: dict[str, Any]) -> None:
             # Under the lock, an unfinished entry belongs to a dead process: do not wait long.
             jit.ffcx_jit(MPI.COMM_SELF, form, options, {"timeout": 2} | jit_options)
         except (TimeoutError, ImportError) as error:
-            broken = re.search(r"libffcx_forms_[0-9a-f]+", str(error))
-            if broken is None:
+            # FFCx looks into the cache on finding that the form's source exists.
+            if not isinstance(source := error.__context__, FileExistsError):
                 raise
-            for leftover in cache.glob(f"{broken.group()}.*"):
+            for leftover in cache.glob(f"{Path(source.filename).stem}.*"):
                 leftover.unlink(missing_ok=True)
             jit.ffcx_jit(MPI.COMM_SELF, form, options, jit_options)
     _IN_CACHE.add(key)
@@ -135,8 +134,8 @@ def _fill_cache(form: ufl.Form, jit_options: dict[str, Any]) -> None:
 class Compiler:
     """Compiles UFL forms with one set of options."""
 
-    jit_options: dict[str, Any] | None = None
-    entity_maps: Sequence[Any] | None = None
+    jit_options: dict[str, object] | None = None
+    entity_maps: Sequence[EntityMap] | None = None
 
     def __call__(self, form: ufl.Form) -> fem.Form:
         comm = form.integrals()[0].ufl_domain().ufl_cargo().comm
