@@ -67,8 +67,8 @@ from pdeland.readings import read_readings as read_readings
 from pdeland.readings.surveys import Survey as Survey
 from pdeland.readings.surveys import read_survey as read_survey
 from pdeland.readings.voltages import read_voltages as read_voltages
-from pdeland.report.plotting.plot import draw as draw
-from pdeland.report.plotting.plot import draw_history as draw_history
+from pdeland.report.plotting.panels import draw as draw
+from pdeland.report.plotting.panels import draw_history as draw_history
 from pdeland.report.plotting.plot import plot as plot
 from pdeland.spaces.arrays import ArraySpace as ArraySpace
 from pdeland.spaces.base import add_noise as add_noise

@@ -9,7 +9,7 @@ import os
 import signal
 import time
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -129,7 +129,7 @@ class Checkpoint:
             while (piece := comm.recv(source=sender)) is not None:
                 yield piece
 
-    def _write(self, header: dict[str, Any], pieces: Iterator[tuple[str, _Piece]]) -> None:
+    def _write(self, header: dict[str, object], pieces: Iterator[tuple[str, _Piece]]) -> None:
         counts: dict[str, int] = {}
         with replacing(self.path) as partial, zipfile.ZipFile(partial, "w") as archive:
             for name, piece in pieces:
@@ -231,7 +231,7 @@ def stored_aspects(path: Path) -> list[str]:
     return []
 
 
-def _agree(stored: list[Any], present: list[Any]) -> bool:
+def _agree(stored: Sequence[str | float], present: Sequence[str | float]) -> bool:
     return len(stored) == len(present) and all(
         a == b
         if isinstance(a, str) or isinstance(b, str)

@@ -13,7 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace, console: Console) -> int:
     from pdeland.operators.diagnostics.checks import check_derivative
     from pdeland.problem.problem import Problem
-    from pdeland.report.data_files import data_files, usage_lines
+    from pdeland.report.data_files import data_files
+    from pdeland.report.wording import usage_lines
 
     settings = settings_of(options)
     problem = Problem(settings)
@@ -24,13 +25,14 @@ def run(options: argparse.Namespace, console: Console) -> int:
     counts = [
         f"{own.label}, {own.parameter.space.dimension:,} value(s)" for own in problem.unknowns
     ]
+    usage = [line for file in data_files(problem) for line in usage_lines(file)]
     target = f", and the target is {start.threshold:.4g}" if start.threshold else ""
     console.say(
         f"Model     {settings.kind.equation}\n"
         f"Mesh      {mesh['cells']:,} {mesh['cell_type']} cells\n"
         f"Unknown   {'; '.join(counts)}\n"
         f"Readings  {operator.codomain.dimension:,} in {len(settings.experiments)} experiment(s)\n"
-        f"{''.join(f'{name:<9} {text}\n' for name, text in usage_lines(data_files(problem)))}"
+        f"{''.join(f'{name:<9} {text}\n' for name, text in usage)}"
         f"Noise     {noise.origin}, {level}\n"
         f"Start     the residual is {start.residual_norm:.4g}{target}\n{derivatives}"
     )

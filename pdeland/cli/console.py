@@ -91,7 +91,7 @@ class _Outlet:
         self._stream = stream
         self.failure: OSError | None = None
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
     def isatty(self) -> bool:
@@ -170,7 +170,7 @@ class Console:
     def showing_warnings(self) -> Iterator[None]:
         """Show each warning once, in one line, and keep it for the report."""
 
-        def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
             if category is UserWarning and str(message) not in self.warnings:
                 self.warnings.append(str(message))
                 self.complain(f"warning: {message}")

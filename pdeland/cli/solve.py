@@ -7,7 +7,7 @@ import sys
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pdeland.cli.console import (
     DONE,
@@ -18,7 +18,8 @@ from pdeland.cli.console import (
     settings_of,
 )
 from pdeland.errors import require_number
-from pdeland.report.wording import fit_sentence, result_lines
+from pdeland.report.results.summary import Summary
+from pdeland.report.wording import message_with_fit, result_lines
 
 if TYPE_CHECKING:
     from pdeland.checkpoints.checkpoint import Checkpoint
@@ -40,18 +41,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _conclude(summary: dict[str, Any], report: Path, console: Console) -> int:
-    """Print a summary of any format."""
-    console.say(f"{summary['message']} {fit_sentence(summary)}".strip() + f"\n{summary['verdict']}")
-    for concern in summary["concerns"]:
+def _conclude(summary: Summary, report: Path, console: Console) -> int:
+    console.say(f"{message_with_fit(summary)}\n{summary.verdict}")
+    for concern in summary.concerns:
         console.complain(f"warning: {concern}")
     for line in result_lines(summary):
         console.say(line)
-    if summary["status"] in ("interrupted", "max_iterations"):
-        higher = " and a higher method.max_iterations" * (summary["status"] == "max_iterations")
+    if summary.status in ("interrupted", "max_iterations"):
+        higher = " and a higher method.max_iterations" * (summary.status == "max_iterations")
         console.say(f"To go on, repeat the command with --resume{higher}.")
     console.say(f"Report: {report}")
-    return DONE if summary["status"] == "converged" else UNFINISHED
+    return DONE if summary.status == "converged" else UNFINISHED
 
 
 def _solved(problem: "Problem", checkpoint: "Checkpoint") -> "Result":
@@ -121,6 +121,6 @@ def run(options: argparse.Namespace, console: Console) -> int:
                 from pdeland.report.results.writer import write_results
 
                 summary = write_results(folder, outcome, console.warnings)
-            if summary["status"] in FINAL_STATUSES:
+            if summary.status in FINAL_STATUSES:
                 folder.remove_checkpoint()
     return _conclude(summary, folder.path / REPORT, console)

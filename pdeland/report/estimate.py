@@ -1,11 +1,11 @@
 """What a run says about one of its unknowns."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from pdeland.problem.parameters.parameter_map import whole
 from pdeland.problem.parameters.parameter_types import NumberParameter, RegionParameter
 from pdeland.problem.parameters.scaled_parameter import ScaledParameter
+from pdeland.report.results.summary import NumberSummary
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -64,7 +64,7 @@ class Estimate:
     def has_bars(self) -> bool:
         return "lower" in self.arrays
 
-    def _numbers(self, parameter: NumberParameter) -> dict[str, dict[str, float]]:
+    def _numbers(self, parameter: NumberParameter) -> dict[str, NumberSummary]:
         columns = {"value": self.arrays["solution"]} | {
             name: self.arrays[name]
             for name in ("std", "lower", "upper", "informed", "truth")
@@ -74,7 +74,7 @@ class Estimate:
             columns["std"] = columns["std"] * columns["value"]
         lists = {name: whole(parameter.space, column).tolist() for name, column in columns.items()}
         return {
-            entry: {name: own[index] for name, own in lists.items()}
+            entry: NumberSummary(**{name: own[index] for name, own in lists.items()})
             for index, entry in enumerate(parameter.entries)
         }
 
@@ -85,7 +85,7 @@ class Estimate:
             return parameter.on_cells(values, with_known=name not in ("sensitivity", "informed"))
         return parameter.space.element(values)
 
-    def columns(self, **arrays: Array) -> dict[str, Any]:
+    def columns(self, **arrays: Array) -> dict[str, Array]:
         """Gather the places and these array forms on rank 0, sorted by x, then y, then z."""
         parameter = self.unknown.parameter
         own = parameter.places() | arrays

@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
 
 from pdeland.errors import PdelandError
 from pdeland.meshes.progress import announced_if_slow
@@ -15,17 +14,19 @@ from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.problem import Problem
 from pdeland.report.estimate import Estimate
 from pdeland.report.results.folder import FINAL_STATUSES
+from pdeland.report.results.summary import NumberSummary, Outlier
 from pdeland.spaces.base import Array
 
 import numpy as np
+from dolfinx import fem
 
 _SENSITIVITY_SAMPLES = 16
 # That many samples are good to 20%, so their solves may err by this share.
 _ROUGH = 1e-2
 
 
-class _Rough(Transformed[Any, Any]):
-    def __init__(self, operator: ArrayOperator, accuracy: Accuracy) -> None:
+class _Rough[X, Y](Transformed[X, Y]):
+    def __init__(self, operator: ArrayOperator[X, Y], accuracy: Accuracy) -> None:
         super().__init__(operator)
         self._accuracy = accuracy
 
@@ -54,7 +55,7 @@ class Outcome:
         operator = problem.unweighted
         space, x = operator.domain, operator.domain.array(result.x)
         self.resolved: float | None = None
-        self.frames: list[Any] = []
+        self.frames: list[fem.Function] = []
         self.whitened_residual, self.correlations = None, np.zeros((0, 0))
         elements = self._error_bars()
         if plan := problem.plan:
@@ -79,14 +80,15 @@ class Outcome:
             for index, unknown in enumerate(problem.unknowns)
         ]
 
-    def _error_bars(self) -> dict[str, Any]:
+    def _error_bars(self) -> dict[str, object]:
         settings = self.problem.settings
         if not settings.wants_error_bars or self.result.status not in FINAL_STATUSES:
             return {}
         try:
             with announced_if_slow("Computing the error bars"):
                 bars = self.result.uncertainty()
-                found = {n: getattr(bars, n) for n in ("lower", "upper", "std", "informed")}
+                found = {"lower": bars.lower, "upper": bars.upper, "std": bars.std}
+                found["informed"] = bars.informed
                 self.resolved, self.correlations = float(bars.resolved), bars.correlations
         except PdelandError as error:  # The result itself must not be lost.
             warnings.warn(f"There are no error bars: {error}", stacklevel=2)
@@ -94,7 +96,7 @@ class Outcome:
         return found
 
     @property
-    def numbers(self) -> dict[str, dict[str, float]]:
+    def numbers(self) -> dict[str, NumberSummary]:
         """The unknowns that are numbers, by name."""
         return {name: own for each in self.estimates for name, own in each.numbers.items()}
 
@@ -109,7 +111,7 @@ class Outcome:
         return float(np.sum(self.fit["residual"] ** 2) / level**2) if level else None
 
     @cached_property
-    def distrusted(self) -> list[dict[str, Any]]:
+    def distrusted(self) -> list[Outlier]:
         """The file, the row and the place of each outlier that a robust run found."""
         readings, found = self.problem.readings, []
         starts = np.cumsum([0, *(len(own.values) for own in readings)])
@@ -118,7 +120,7 @@ class Outcome:
             own, entry = readings[index], place - starts[index]
             row = None if own.rows is None else int(own.rows[entry])
             labels = {name: column[entry].item() for name, column in own.labels.items()}
-            found.append({"file": own.source, "row": row} | labels)
+            found.append(Outlier(own.source, row, labels))
         return found
 
     def _fit(self, predicted: Array) -> dict[str, Array]:

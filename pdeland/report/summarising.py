@@ -1,15 +1,13 @@
-"""The contents of summary.json."""
+"""From a run's outcome to its summary."""
 
 import platform
 from collections.abc import Sequence
-from typing import Any
 
 from pdeland import __version__
 from pdeland.problem.parameters.parameter_types import FieldParameter
 from pdeland.report.data_files import data_files
-from pdeland.report.estimate import Estimate
 from pdeland.report.outcome import Outcome
-from pdeland.report.results.folder import FORMAT
+from pdeland.report.results.summary import FORMAT, Summary, Uncertainty, UnknownSummary
 from pdeland.report.verdict import concerns, neighbour_correlation, verdict
 from pdeland.report.wording import ASSUMPTIONS
 
@@ -30,60 +28,58 @@ def _versions() -> dict[str, str]:
     }
 
 
-def _described(estimate: Estimate) -> dict[str, Any]:
-    names = ("range", "weak_share", "informed_share", "error")
-    return {name: getattr(estimate, name) for name in names}
-
-
-def summarise(outcome: Outcome, warnings: Sequence[str]) -> dict[str, Any]:
+def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
     """Return the summary. Involves no other rank."""
     problem, result = outcome.problem, outcome.result
     correlation = neighbour_correlation(outcome)
     doubts = concerns(outcome, correlation)
     grade, sentence = verdict(outcome, doubts)
     std, mesh = outcome.fit.get("std"), problem.context.domain.describe()
-    first = problem.unknowns[0].parameter
-    bars = {"resolved": outcome.resolved, "assumptions": ASSUMPTIONS}
-    return {
+    first, resolved = problem.unknowns[0].parameter, outcome.resolved
+    return Summary(
         # Keys are added without a new format. Other unknowns than one field change the files.
-        "format": FORMAT if problem.settings.named or type(first) is not FieldParameter else 1,
-        "status": str(result.status),
-        "message": result.message,
-        "grade": grade,
-        "verdict": sentence,
-        "concerns": doubts,
-        "warnings": list(warnings),
-        "iterations": result.iterations,
-        "selected_iteration": result.selected_iteration,
-        "heuristic": result.heuristic,
-        "chi_squared": outcome.chi_squared,
-        "degrees_of_freedom": result.degrees_of_freedom,
-        "residual_norm": result.residual_norm,
-        "threshold": result.threshold,
-        "noise_level": result.noise_level,
-        "noise_std": None if std is None or np.ptp(std) else float(std[0]),
-        "noise_origin": problem.noise.origin,
-        "residual_rms": float(np.sqrt(np.mean(outcome.fit["residual"] ** 2))),
-        "residual_correlation": correlation,
-        "readings": len(outcome.fit["residual"]),
-        "dropped_readings": sum(own.dropped for own in problem.readings),
-        "data_files": data_files(problem),
-        "findings": problem.settings.kind.findings(problem.context),
-        "distrusted": outcome.distrusted,
-        **_described(outcome.estimates[0]),
-        "unknowns": {own.unknown.name: _described(own) for own in outcome.estimates},
-        "numbers": outcome.numbers,
-        "correlations": np.nan_to_num(outcome.correlations).tolist(),
-        "uncertainty": None if outcome.resolved is None else bars,
-        "penalty": type(result.penalty).__name__,
-        "risks": result.risks,
-        "beta": getattr(result.penalty, "beta", None),
-        "solves": result.solves,
-        "seconds": result.history[-1].seconds,
-        "ranks": problem.context.comm.size * problem.context.copies.size,
-        "mesh": {key: mesh[key] for key in ("cells", "cell_type", "vertices", "measure")},
-        "problem": str(problem.settings.path),
-        "settings": problem.settings.effective(),
-        "digest": problem.digest,
-        "versions": _versions(),
-    }
+        format=FORMAT if problem.settings.named or type(first) is not FieldParameter else 1,
+        status=str(result.status),
+        message=result.message,
+        grade=grade,
+        verdict=sentence,
+        concerns=doubts,
+        warnings=list(warnings),
+        iterations=result.iterations,
+        selected_iteration=result.selected_iteration,
+        heuristic=result.heuristic,
+        chi_squared=outcome.chi_squared,
+        degrees_of_freedom=result.degrees_of_freedom,
+        residual_norm=result.residual_norm,
+        threshold=result.threshold,
+        noise_level=result.noise_level,
+        noise_std=None if std is None or np.ptp(std) else float(std[0]),
+        noise_origin=problem.noise.origin,
+        residual_rms=float(np.sqrt(np.mean(outcome.fit["residual"] ** 2))),
+        residual_correlation=correlation,
+        readings=len(outcome.fit["residual"]),
+        dropped_readings=sum(own.dropped for own in problem.readings),
+        data_files=data_files(problem),
+        findings=problem.settings.kind.findings(problem.context),
+        distrusted=outcome.distrusted,
+        unknowns={
+            own.unknown.name: UnknownSummary(
+                own.range, own.weak_share, own.informed_share, own.error
+            )
+            for own in outcome.estimates
+        },
+        numbers=outcome.numbers,
+        correlations=np.nan_to_num(outcome.correlations).tolist(),
+        uncertainty=None if resolved is None else Uncertainty(resolved, ASSUMPTIONS),
+        penalty=type(result.penalty).__name__,
+        risks=result.risks,
+        beta=getattr(result.penalty, "beta", None),
+        solves=result.solves,
+        seconds=result.history[-1].seconds,
+        ranks=problem.context.comm.size * problem.context.copies.size,
+        mesh={key: mesh[key] for key in ("cells", "cell_type", "vertices", "measure")},
+        problem=str(problem.settings.path),
+        settings=problem.settings.effective(),
+        digest=problem.digest,
+        versions=_versions(),
+    )

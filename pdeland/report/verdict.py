@@ -76,7 +76,7 @@ def _about_unknowns(outcome: Outcome) -> Iterator[str]:
         for name, number in estimate.numbers.items():
             for side in ("lower", "upper"):
                 bound = unknown.table[side]
-                if isinstance(bound, float) and math.isclose(number["value"], bound):
+                if isinstance(bound, float) and math.isclose(number.value, bound):
                     yield f"{name} has ended at {where}.{side}. The readings may want it beyond."
     names = list(outcome.numbers)
     for i, j in combinations(range(len(outcome.correlations)), 2):
@@ -86,7 +86,7 @@ def _about_unknowns(outcome: Outcome) -> Iterator[str]:
                 f"{correlation:.3f}). Give one a known value, or add readings that separate them."
             )
     for name, number in outcome.numbers.items():
-        if number.get("informed", 1.0) < INFORMED:
+        if number.informed is not None and number.informed < INFORMED:
             yield f"The readings say little about {name}, so its start decides much of its value."
 
 

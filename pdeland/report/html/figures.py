@@ -1,7 +1,6 @@
 """The report's pictures."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 from pdeland.problem.parameters.parameter_types import FieldParameter, NumberParameter
 from pdeland.report.html.maps import Maps, with_unit
@@ -67,12 +66,12 @@ class Figures:
     def _label(self, role: str, name: str | None = None) -> str:
         return with_unit(name or role, self._units.get(role))
 
-    def _single(self, draw: Callable[[Axes], Any]) -> Figure:
+    def _single(self, draw: Callable[[Axes], object]) -> Figure:
         figure = Figure(figsize=PANEL_INCHES)
         draw(figure.add_subplot())
         return figure
 
-    def _name_axes(self, axes: Axes, roles: Any) -> None:
+    def _name_axes(self, axes: Axes, roles: Iterable[str]) -> None:
         for role, axis in zip(roles, (axes.xaxis, axes.yaxis), strict=False):
             axis.set_label_text(self._label(role), parse_math=False)
 

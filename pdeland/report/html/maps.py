@@ -7,6 +7,7 @@ from pdeland.problem.parameters.parameter_types import TimeSeriesParameter
 from pdeland.report.estimate import WEAK_SENSITIVITY, Estimate
 from pdeland.report.plotting.panels import (
     PANEL_INCHES,
+    Views,
     draw_patches,
     draw_views,
     gather_views,
@@ -66,7 +67,7 @@ class Maps:
         """Whether it varies along one axis. Then one picture holds its truth and its interval."""
         return len(self._roles) == 1
 
-    def _drawn(self, views: Any, label: str, **style: Any) -> tuple[Figure, Axes]:
+    def _drawn(self, views: Views, label: str, **style: Any) -> tuple[Figure, Axes]:
         figure = Figure(figsize=(PANEL_INCHES[0] * len(views) ** 0.75, PANEL_INCHES[1]))
         (panels,) = figure.subplots(
             ncols=len(views),

@@ -51,7 +51,7 @@ class SurveyFigures(Figures):
 
     def __init__(self, outcome: Outcome, model: Resistivity) -> None:
         super().__init__(outcome)
-        self.unknown_note = " The colours fade where the readings say little. Dots are electrodes."
+        self.unknown_note = "The colours fade where the readings say little. Dots are electrodes."
         self.residual_note = (
             "Each reading's apparent resistivity. Patches of one sign among the residuals are "
             "signal that the fit missed."

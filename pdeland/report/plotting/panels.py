@@ -16,6 +16,8 @@ from pdeland.report.plotting.patches import Patches, gather_patches, strongest_f
 import numpy as np
 from dolfinx import fem
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogFormatter, MaxNLocator
 from matplotlib.tri import Triangulation
@@ -124,7 +126,7 @@ def draw_views(panels: Sequence[Axes], views: Views, label: str = "", **style: A
     add_colour_bar(panels[-1], artist, label)
 
 
-def add_colour_bar(axes: Axes, artist: Any, label: str) -> None:
+def add_colour_bar(axes: Axes, artist: ScalarMappable, label: str) -> None:
     """Put a colour bar beside the axes. `label` is plain text."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     # Beside a slender mesh, the bar must still be tall enough to read.
@@ -137,7 +139,7 @@ def add_colour_bar(axes: Axes, artist: Any, label: str) -> None:
         use_plain_numbers(place.yaxis)
 
 
-def use_plain_numbers(axis: Any) -> None:
+def use_plain_numbers(axis: Axis) -> None:
     """Label a log axis without mathtext, which is slow to load."""
     chooser = LogFormatter()
     axis.set_major_formatter("{x:g}")

@@ -16,9 +16,7 @@ from pdeland.report.plotting.panels import (
     PANEL_INCHES,
     Views,
     add_colour_bar,
-    draw,
     draw_history,
-    draw_patches,
     draw_views,
     gather_views,
     projection,
@@ -31,24 +29,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-__all__ = [
-    "PANEL_INCHES",
-    "Views",
-    "add_colour_bar",
-    "draw",
-    "draw_history",
-    "draw_patches",
-    "draw_views",
-    "gather_views",
-    "plot",
-]
-
 # Three cuts through a 3-D mesh, and a history.
 _MOST_COLUMNS = 4
 # More numbers than this read better as a curve.
 _MOST_LISTED = 20
 
 type Drawable = fem.Function | fem.Constant | float | np.ndarray
+type _Part = fem.Function | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -59,7 +46,7 @@ class _Picture:
     fill: Callable[[Sequence[Axes]], None]
 
 
-def _named_parts(subject: object, label: str | Sequence[str]) -> dict[str, Any]:
+def _named_parts(subject: object, label: str | Sequence[str]) -> dict[str, _Part]:
     """Return the Functions and arrays in a subject, by their labels."""
     if isinstance(subject, Mapping):
         names, parts = [str(name) for name in subject], list(subject.values())
@@ -89,7 +76,7 @@ def _own_name(part: object) -> str:
     return part.name if isinstance(part, fem.Function) and part.name != "f" else ""
 
 
-def _drawable(part: Any) -> fem.Function | np.ndarray:
+def _drawable(part: object) -> _Part:
     if isinstance(part, fem.Function):
         return part
     try:
@@ -105,7 +92,9 @@ def _drawable(part: Any) -> fem.Function | np.ndarray:
 
 
 def _pictures(
-    parts: dict[str, Any], through: Sequence[float] | None, style: dict[str, Any]
+    parts: dict[str, _Part],
+    through: Sequence[float] | None,
+    style: dict[str, Any],
 ) -> Iterator[_Picture]:
     """Gather the fields, on every rank. Only on rank 0 can the pictures be filled."""
 

@@ -1,22 +1,20 @@
 """The output folder: nothing in it is overwritten unasked, and its summary is written last."""
 
 import fcntl
-import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from pdeland.checkpoints.checkpoint import stored_aspects
 from pdeland.errors import InputError
 from pdeland.files.atomic import move_into_place, writing
+from pdeland.report.results.summary import Summary
 from pdeland.spaces.collective import from_root, on_root
 
 from mpi4py import MPI
 
-FORMAT = 2
 SUMMARY, CHECKPOINT, REPORT = "summary.json", "checkpoint.zip", "report.html"
 _FIELDS = [
     f"{name}.{suffix}"
@@ -71,31 +69,30 @@ class Folder:
             self._staging.mkdir()
             self._staging.rmdir()
 
-    def finished_summary(self, digest: dict[str, str]) -> dict[str, Any] | None:
+    def finished_summary(self, digest: dict[str, str]) -> Summary | None:
         """For a resumed run: return its summary if it is over, or None if there is work left."""
         return from_root(self._comm, lambda: self._finished_summary(digest))
 
-    def _summary(self) -> dict[str, Any]:
-        """Return the earlier run's summary, or nothing if there is none that can be read."""
-        with suppress(OSError, ValueError, TypeError):
-            summary = dict(json.loads((self.path / SUMMARY).read_text(encoding="utf-8")))
-            if summary.get("format") in range(1, FORMAT + 1):
-                return summary
-        return {}
+    def _summary(self) -> Summary | None:
+        """Return the earlier run's summary, if there is one that can be read."""
+        with suppress(OSError, UnicodeError):
+            return Summary.from_json((self.path / SUMMARY).read_text(encoding="utf-8"))
+        return None
 
     def recorded_aspects(self) -> list[str]:
         """Return the aspects of its problem that the earlier run has recorded, if there is one."""
 
         def read() -> list[str]:
-            return stored_aspects(self.checkpoint) or list(self._summary().get("digest", {}))
+            summary = self._summary()
+            return stored_aspects(self.checkpoint) or list(summary.digest if summary else ())
 
         return from_root(self._comm, read)
 
-    def _finished_summary(self, digest: dict[str, str]) -> dict[str, Any] | None:
+    def _finished_summary(self, digest: dict[str, str]) -> Summary | None:
         summary = self._summary()
-        stored = summary.get("digest", {})
-        if stored == digest:
-            return summary if summary["status"] in FINAL_STATUSES else None
+        stored = summary.digest if summary else {}
+        if summary and stored == digest:
+            return summary if summary.status in FINAL_STATUSES else None
         # A run has a checkpoint from its start until its summary is in place.
         if self._holds(*_RESULTS) and not self._holds(CHECKPOINT):
             aspect = next(name for name in digest | stored if digest.get(name) != stored.get(name))
@@ -125,9 +122,10 @@ class Folder:
 
     def _publish(self) -> None:
         with writing(self.path):
+            summary = self._summary()
             earlier = [
                 f"{stem}-{name}.{suffix}"
-                for name in list(self._summary().get("unknowns", {}))[1:]
+                for name in list(summary.unknowns if summary else ())[1:]
                 if name.isidentifier()
                 for stem in ("solution", "uncertainty", "sensitivity")
                 for suffix in ("csv", "h5", "xdmf")

@@ -1,11 +1,9 @@
 """Writing all of a run's results."""
 
 import functools
-import json
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from pdeland._compat import cell_nodes, coordinate_map
 from pdeland.files.atomic import writing
@@ -17,12 +15,14 @@ from pdeland.report.estimate import Estimate
 from pdeland.report.html.page import figures_of, report_html
 from pdeland.report.outcome import Outcome
 from pdeland.report.results.folder import REPORT, SUMMARY, Folder
+from pdeland.report.results.summary import Summary
 from pdeland.report.results.xdmf import open_xdmf
 from pdeland.report.summarising import summarise
 from pdeland.spaces.collective import from_root, on_root
 
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 # Above what HDF5 and the XML add to the arrays of one mesh or field.
 _SPARE_BYTES = 1 << 16
@@ -51,7 +51,7 @@ def _write_fields(
     _require_room(context, path, cells * cell_nodes(mesh).shape[1] + 3 * nodes)
 
     @functools.cache
-    def holder(element: tuple[Any, ...]) -> fem.Function:
+    def holder(element: tuple[object, ...]) -> fem.Function:
         return fem.Function(fem.functionspace(mesh, element))
 
     with open_xdmf(path, mesh) as write:
@@ -73,10 +73,13 @@ def _suffix(index: int, estimate: Estimate) -> str:
     return f"-{estimate.unknown.name}" if index else ""
 
 
-def _tables(outcome: Outcome) -> dict[str, dict[str, Any]]:
+def _tables(outcome: Outcome) -> dict[str, Mapping[str, ArrayLike]]:
     """Return the columns of each CSV file. Those of the unknowns are on rank 0 alone."""
     history = dict(zip(Record._fields, zip(*outcome.result.history, strict=True), strict=True))
-    tables: dict[str, dict[str, Any]] = {"history": history, "fit": outcome.fit}
+    tables: dict[str, Mapping[str, ArrayLike]] = {
+        "history": history,
+        "fit": outcome.fit,
+    }
     for index, own in enumerate(outcome.estimates):
         suffix, space = _suffix(index, own), own.unknown.parameter.space
         tables[f"solution{suffix}"] = own.columns(value=own.arrays["solution"])
@@ -112,7 +115,7 @@ def _write_all_fields(outcome: Outcome, place: Path) -> None:
         _write_fields(context, place / "state.xdmf", context.mesh, states)
 
 
-def write_results(folder: Folder, outcome: Outcome, warnings: Sequence[str]) -> dict[str, Any]:
+def write_results(folder: Folder, outcome: Outcome, warnings: Sequence[str]) -> Summary:
     """Write every file, and return the summary. Every rank must call this."""
     context, tables, figures = outcome.problem.context, _tables(outcome), figures_of(outcome)
     # A warning about one experiment is given on the rank that solves it.
@@ -120,17 +123,17 @@ def write_results(folder: Folder, outcome: Outcome, warnings: Sequence[str]) -> 
         dict.fromkeys(text for own in context.copies.allgather(warnings) for text in own)
     )
 
-    def write_from_root(place: Path) -> dict[str, Any]:
+    def write_from_root(place: Path) -> Summary:
         summary = summarise(outcome, warnings)
         with writing(folder.path):
             for name, columns in tables.items():
                 write_csv(place / f"{name}.csv", columns)
             page = report_html(outcome, figures, summary)
             (place / REPORT).write_text(page, encoding="utf-8", errors="replace")
-            (place / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+            (place / SUMMARY).write_text(summary.to_json())
         return summary
 
-    def write(place: Path) -> dict[str, Any]:
+    def write(place: Path) -> Summary:
         _write_all_fields(outcome, place)
         return from_root(context.comm, lambda: write_from_root(place))
 
