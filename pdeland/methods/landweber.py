@@ -27,13 +27,7 @@ from pdeland.methods.stops.base import FunctionStop, Stop
 from pdeland.methods.stops.endings import Callbacks, Stall
 from pdeland.methods.stops.hold_out import HoldOut
 from pdeland.methods.stops.noise_level import Discrepancy
-from pdeland.operators.base import (
-    ArrayOperator,
-    Operator,
-    as_array_operator,
-    finite_array,
-    sharing_ranks,
-)
+from pdeland.operators.base import ArrayOperator, Operator, as_array_operator, finite_array
 from pdeland.penalties.base import Penalty
 from pdeland.penalties.convex import Box, as_field
 
@@ -89,7 +83,7 @@ def mesh_ranks(operator: ArrayOperator) -> MPI.Comm | None:
     """Return the ranks that share the experiments, the unknown or the data, if any do."""
     spaces = [operator.domain, *(equation.codomain for equation in operator.equations)]
     shared = (space.comm for space in spaces if space.comm != MPI.COMM_SELF)
-    return sharing_ranks(operator) or next(shared, None)
+    return operator.ranks or next(shared, None)
 
 
 def landweber[X, Y](

@@ -6,7 +6,6 @@ from pdeland.errors import InputError
 from pdeland.methods.iterate import VERIFYING_ACCURACY
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.run import Run
-from pdeland.operators.base import ArrayOperator
 from pdeland.spaces.base import Array
 from pdeland.uncertainty.bounds import Bounds
 from pdeland.uncertainty.error_bars import ErrorBars
@@ -14,13 +13,6 @@ from pdeland.uncertainty.linearised import Linearised
 from pdeland.uncertainty.priors import Priors
 
 import numpy as np
-
-
-def model_of(operator: ArrayOperator) -> ArrayOperator:
-    """Return the operator without its changes of variable and its weights."""
-    while isinstance(inner := getattr(operator, "inner", None), ArrayOperator):
-        operator = inner
-    return operator
 
 
 def linearised_at(run: Run, at: Evaluation, x: Array) -> Linearised:
@@ -32,16 +24,13 @@ def linearised_at(run: Run, at: Evaluation, x: Array) -> Linearised:
         run.start[0],
         misfit.variance_among,
         robust=misfit.is_robust,
-        least_chi_squared=model_of(misfit.operator).least_chi_squared,
+        least_chi_squared=misfit.operator.least_chi_squared,
     )
 
 
 def error_bars(run: Run, x: Array, residual_norm: float, known: Linearised | None) -> ErrorBars:
     """Return the error bars of the result x, whose residual had this norm."""
-    operator, at = (
-        run.misfit.operator,
-        run.misfit.evaluate(x, accuracy=run.accuracy(VERIFYING_ACCURACY)),
-    )
+    at = run.misfit.evaluate(x, accuracy=run.accuracy(VERIFYING_ACCURACY))
     data_norm = at.space.norm(np.concatenate(run.misfit.data))
     if not math.isclose(at.norm, residual_norm, rel_tol=1e-4, abs_tol=1e-8 * data_norm):
         raise InputError(
@@ -54,5 +43,4 @@ def error_bars(run: Run, x: Array, residual_norm: float, known: Linearised | Non
         np.full(len(x), getattr(run.penalty, "lower", -np.inf)),
         np.full(len(x), getattr(run.penalty, "upper", np.inf)),
     )
-    physical = getattr(operator, "physical", operator.domain.element)
-    return ErrorBars(known or linearised_at(run, at, x), x, bounds, physical)
+    return ErrorBars(known or linearised_at(run, at, x), x, bounds, run.misfit.operator.physical)

@@ -188,9 +188,6 @@ class Tomography(ArrayOperator):
 
         return map(potential, self.injections)
 
-    def start(self) -> Array:
-        return self._body.start()
-
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         body, space = self._body, self.codomain
         at, mixtures, currents = body.respond(x), self._mixtures, self._currents

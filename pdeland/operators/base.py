@@ -1,6 +1,5 @@
 """The operator protocol, and the array-level form of it that the loop uses."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,9 +7,10 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from pdeland.errors import InputError
-from pdeland.spaces.base import Array, Space
+from pdeland.spaces.base import Array, ArrayMap, Space
 from pdeland.spaces.collective import on_any_rank
 from pdeland.spaces.foreign import as_space
+from pdeland.spaces.overridable import overridable
 
 import numpy as np
 from mpi4py import MPI
@@ -65,6 +65,15 @@ class Accuracy:
     data: float
     gradient: float
 
+    def before(self, gain: float) -> "Accuracy":
+        """Return what to ask of data whose error is then multiplied by `gain`."""
+        return Accuracy(self.data / gain, self.gradient)
+
+
+def by_row(function: ArrayMap) -> ArrayMap:
+    """Let a map of one array form also take a stack of them."""
+    return lambda a: function(a) if np.ndim(a) == 1 else np.array([*map(function, a)])
+
 
 @dataclass(frozen=True)
 class Tangent:
@@ -80,56 +89,92 @@ class Tangent:
     """
 
     value: Array
-    derivative: Callable[[Array], Array]
-    adjoint: Callable[[Array], Array]
+    derivative: ArrayMap
+    adjoint: ArrayMap
     tight: bool = True
     matrix: Callable[[], Array] | None = None
-    block_derivative: Callable[[Array], Array] | None = None
-    block_adjoint: Callable[[Array], Array] | None = None
+    block_derivative: ArrayMap | None = None
+    block_adjoint: ArrayMap | None = None
 
     def derivatives(self, rows: Array) -> Array:
         """Apply the derivative to each row, at once if the operator can."""
-        if self.block_derivative:
-            return self.block_derivative(rows)
-        return np.array([self.derivative(h) for h in rows])
+        return (self.block_derivative or by_row(self.derivative))(rows)
 
     def adjoints(self, rows: Array) -> Array:
         """Apply the adjoint to each row, at once if the operator can."""
-        if self.block_adjoint:
-            return self.block_adjoint(rows)
-        return np.array([self.adjoint(w) for w in rows])
+        return (self.block_adjoint or by_row(self.adjoint))(rows)
+
+    def chained(
+        self,
+        *,
+        unknown: tuple[ArrayMap, ArrayMap] = (np.asarray, np.asarray),
+        data: tuple[ArrayMap, ArrayMap] = (np.asarray, np.asarray),
+        value: Array | None = None,
+        matrix: ArrayMap | None,
+    ) -> "Tangent":
+        """Return the tangent of H ∘ F ∘ G by the chain rule, where this is that of F.
+
+        Args:
+            unknown: G′ and its adjoint, each for one array form or a stack of them.
+            data: Likewise, H′ and its adjoint.
+            value: That of H.
+            matrix: From the dense F′ to the dense H′F′G′, or None to offer none.
+        """
+        (g, g_adjoint), (h, h_adjoint), dense = unknown, data, self.matrix
+        return Tangent(
+            self.value if value is None else value,
+            lambda change: h(self.derivative(g(change))),
+            lambda w: g_adjoint(self.adjoint(h_adjoint(w))),
+            self.tight,
+            (lambda: matrix(dense())) if matrix and dense else None,
+            lambda rows: h(self.derivatives(g(rows))),
+            lambda rows: g_adjoint(self.adjoints(h_adjoint(rows))),
+        )
 
 
-class _ElementLinearization:
-    def __init__(self, operator: "ArrayOperator", tangent: Tangent) -> None:
+class _ElementLinearization[X, Y]:
+    def __init__(self, operator: "ArrayOperator[X, Y]", tangent: Tangent) -> None:
         self._domain, self._codomain, self._tangent = operator.domain, operator.codomain, tangent
 
     @cached_property
-    def value(self) -> Any:
+    def value(self) -> Y:
         return self._codomain.element(self._tangent.value)
 
-    def derivative(self, h: Any, /) -> Any:
+    def derivative(self, h: X, /) -> Y:
         return self._codomain.element(self._tangent.derivative(self._domain.array(h).copy()))
 
-    def adjoint(self, w: Any, /) -> Any:
+    def adjoint(self, w: Y, /) -> X:
         return self._domain.element(self._tangent.adjoint(self._codomain.array(w).copy()))
 
 
 class ArrayOperator[X, Y](ABC):
     """An `Operator` that works on array forms, so that the loop allocates no Function.
 
-    Attributes:
-        smoothness_order: That of `Smoothness`, if the physics says so. Otherwise `invert` chooses.
-        least_chi_squared: `invert` fits no closer than this, in units of the stated variance.
-        ranks: Those that share out a system's experiments; see `sharing_ranks`.
+    A setting that it is not given follows the operators that it is made of, if there are any.
     """
 
     domain: Space[X]
     codomain: Space[Y]
     is_linear = False
-    smoothness_order: int | None = None
-    least_chi_squared = 0.0
-    ranks: MPI.Comm | None = None
+
+    @property
+    def _wrapped(self) -> Sequence["ArrayOperator[X, Any]"]:
+        return []
+
+    @overridable
+    def smoothness_order(self) -> int | None:
+        """That of `Smoothness`, if the physics says so. Otherwise `invert` chooses."""
+        return min(filter(None, (own.smoothness_order for own in self._wrapped)), default=None)
+
+    @overridable
+    def least_chi_squared(self) -> float:
+        """`invert` fits no closer than this, in units of the stated variance."""
+        return max((own.least_chi_squared for own in self._wrapped), default=0.0)
+
+    @overridable
+    def ranks(self) -> MPI.Comm | None:
+        """Those that share out a system's experiments."""
+        return next(filter(None, (own.ranks for own in self._wrapped)), None)
 
     @abstractmethod
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
@@ -138,6 +183,10 @@ class ArrayOperator[X, Y](ABC):
     def start(self) -> Array:
         """Return the default first iterate."""
         return self.domain.origin() if self.domain.origin else np.zeros(self.domain.size)
+
+    def physical(self, x: X | Array) -> X:
+        """Return the PDE's own parameter for the unknown x, undoing every transform."""
+        return self.domain.element(self.domain.array(x))
 
     @property
     def equations(self) -> Sequence["ArrayOperator[X, Any]"]:
@@ -153,23 +202,6 @@ class ArrayOperator[X, Y](ABC):
         return _ElementLinearization(self, self.tangent(finite_array(self.domain, x, "x")))
 
 
-def sharing_ranks(operator: ArrayOperator[Any, Any]) -> MPI.Comm | None:
-    """Return the ranks that share out the experiments of this system, or of one that it wraps."""
-    while not operator.ranks and isinstance(inner := getattr(operator, "inner", 0), ArrayOperator):
-        operator = inner
-    return operator.ranks
-
-
-def around_each_equation(wrapper: Any) -> list[ArrayOperator[Any, Any]]:
-    """Return a copy of a wrapper around each equation of its `inner` operator."""
-    if len(wrapper.inner.equations) == 1:
-        return [wrapper]
-    parts = [copy.copy(wrapper) for _ in wrapper.inner.equations]
-    for part, equation in zip(parts, wrapper.inner.equations, strict=True):
-        part.inner, part.codomain = equation, equation.codomain
-    return parts
-
-
 def finite_array[X](space: Space[X], element: X | Array, name: str) -> Array:
     """Return a copy of an element's array form, or refuse it unless it is finite."""
     array = space.array(element).astype(float)
@@ -178,8 +210,10 @@ def finite_array[X](space: Space[X], element: X | Array, name: str) -> Array:
     return array
 
 
-class _UserOperator(ArrayOperator):
-    def __init__(self, operator: Operator, x: Any, data: Any) -> None:
+class _UserOperator[X, Y](ArrayOperator[X, Y]):
+    """An object with `linearize`. Its other attributes are its own, unless it inherits ours."""
+
+    def __init__(self, operator: Operator[X, Y], x: Any, data: object) -> None:
         self._operator = operator
         self.is_linear = getattr(operator, "is_linear", False)
         if x is None and not isinstance(operator.domain, Space):
@@ -188,6 +222,14 @@ class _UserOperator(ArrayOperator):
         if data is None and not isinstance(operator.codomain, Space):
             data = operator(self.domain.element(self.start()) if x is None else x)
         self.codomain = as_space(operator.codomain, data)
+
+    @property
+    def _wrapped(self) -> Sequence[ArrayOperator[X, Y]]:
+        return [self._operator] if isinstance(self._operator, ArrayOperator) else []
+
+    def physical(self, x: X | Array) -> X:
+        transforms = [own for own in self._wrapped if own._wrapped]
+        return transforms[0].physical(x) if transforms else super().physical(x)
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         domain, codomain = self.domain, self.codomain

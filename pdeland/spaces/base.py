@@ -14,7 +14,8 @@ import numpy.typing as npt
 from mpi4py import MPI
 
 type Array = npt.NDArray[Any]
-type Law = Callable[[Array], Array]
+type ArrayMap = Callable[[Array], Array]
+type Law = ArrayMap
 
 quantile = NormalDist().inv_cdf
 

@@ -12,7 +12,6 @@ from pdeland.methods.inversion.choosing import KINDS, Chooser, penalty_of
 from pdeland.methods.inversion.refining import Refinement, Settled
 from pdeland.methods.journal import Store
 from pdeland.methods.landweber import Hook, landweber
-from pdeland.methods.linearisation import model_of
 from pdeland.methods.result import Result
 from pdeland.methods.steps.base import Step
 from pdeland.methods.steps.newton import NewtonStep
@@ -191,6 +190,6 @@ def invert[X, Y](
         raise InputError(
             "Total variation needs an unknown with neighbouring entries, as on a mesh."
         )
-    step = Refinement(approach, Chooser(bounds, kinds, model_of(flat).smoothness_order))
+    step = Refinement(approach, Chooser(bounds, kinds, flat.smoothness_order))
     first = penalty_of("smooth", priors, bounds, _FIRST_PRIOR)
     return landweber(flat, readings, penalty=first, step=step, stop=Settled(), **options)

@@ -1,12 +1,10 @@
 """An operator in terms of another unknown."""
 
-from collections.abc import Callable
-
 from pdeland.errors import InputError
-from pdeland.operators.base import Accuracy, Operator, Tangent
+from pdeland.operators.base import Accuracy, Operator, Tangent, by_row
 from pdeland.operators.composite.transforms import Transformed
 from pdeland.solvers.petsc_arrays import interpolation
-from pdeland.spaces.base import Array, DiagonalSpace
+from pdeland.spaces.base import Array, ArrayMap, DiagonalSpace
 from pdeland.spaces.fields import FieldSpace
 
 import numpy as np
@@ -29,8 +27,8 @@ class ChangeOfVariable[X, Y](Transformed[X, Y]):
     def __init__(
         self,
         operator: Operator[X, Y],
-        function: Callable[[Array], Array],
-        slope: Callable[[Array], Array],
+        function: ArrayMap,
+        slope: ArrayMap,
         *,
         space: fem.FunctionSpace | None = None,
     ) -> None:
@@ -39,23 +37,19 @@ class ChangeOfVariable[X, Y](Transformed[X, Y]):
         if not (callable(function) and callable(slope) and isinstance(own, DiagonalSpace)):
             raise InputError("A change of variable needs two functions, and F with one unknown.")
         self._function, self._slope, self._interpolation = function, slope, None
-        self.domain, self.is_linear = own.with_origin(lambda: np.zeros(own.size)), False
-        self._weight_ratio = own.weights, own.weights
+        domain: DiagonalSpace[X] = own
         if space is not None:
             if not (isinstance(own, FieldSpace) and own.function_space.mesh is space.mesh):
                 raise InputError("The new unknown's space must be on the mesh of F's unknown.")
-            self.domain = field = FieldSpace(space)
+            domain = FieldSpace(space)
             self._interpolation = interpolation(space, own.function_space)
-            self._weight_ratio = own.weights, field.weights
+        self.domain, self.is_linear = domain.with_origin(lambda: np.zeros(domain.size)), False
+        self._weight_ratio = own.weights, domain.weights
 
     def _map(self, x: Array) -> tuple[Array, Array]:
         x = self._interpolation(x) if self._interpolation else x
         value, slope = (np.broadcast_to(f(x), x.shape) for f in (self._function, self._slope))
         return value.astype(float), slope
-
-    def physical(self, x: X | Array) -> X:
-        mapped = self._map(self.domain.array(x))[0]
-        return getattr(self.inner, "physical", self.inner.domain.element)(mapped)
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         mapped, slope = self._map(x)
@@ -69,16 +63,5 @@ class ChangeOfVariable[X, Y](Transformed[X, Y]):
                 self._interpolation.transpose(slope * dual) if self._interpolation else slope * dual
             )
 
-        def adjoints(rows: Array) -> Array:
-            return np.array([pulled_back(inner_weights * g) for g in at.adjoints(rows)]) / weights
-
-        matrix = at.matrix
-        return Tangent(
-            at.value,
-            lambda h: at.derivative(pushed(h)),
-            lambda w: pulled_back(inner_weights * at.adjoint(w)) / weights,
-            at.tight,
-            None if matrix is None else lambda: np.array([pulled_back(row) for row in matrix()]),
-            lambda rows: at.derivatives(np.array([pushed(h) for h in rows])),
-            adjoints,
-        )
+        adjoint = by_row(lambda g: pulled_back(inner_weights * g) / weights)
+        return at.chained(unknown=(by_row(pushed), adjoint), matrix=by_row(pulled_back))

@@ -1,28 +1,19 @@
 """Operators whose data is made from another's: linear combinations, and pointwise maps."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 from pdeland.errors import InputError, SolverError
-from pdeland.operators.base import (
-    Accuracy,
-    ArrayOperator,
-    Operator,
-    Tangent,
-    around_each_equation,
-    as_array_operator,
-)
+from pdeland.operators.base import Accuracy, Operator, Tangent, by_row
+from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.spaces.arrays import ArraySpace, real_array
-from pdeland.spaces.base import Array, DiagonalSpace, Space
+from pdeland.spaces.base import Array, ArrayMap, DiagonalSpace, Space
 from pdeland.spaces.collective import on_any_rank
 from pdeland.spaces.fields import L2Space, has_nodal_values
 from pdeland.spaces.product import ProductSpace
 
 import numpy as np
 import numpy.typing as npt
-
-type ArrayMap = Callable[[Array], Array]
 
 _DERIVATIVES: dict[object, ArrayMap] = {
     np.log: np.reciprocal,
@@ -43,22 +34,7 @@ def _factors(space: Space[Any]) -> list[Space[Any]]:
     return [space]
 
 
-class OfData[X, Y](ArrayOperator[X, Y]):
-    """An operator with the unknown of another."""
-
-    def __init__(self, operator: Operator[X, Any]) -> None:
-        self.inner = as_array_operator(operator)
-        self.domain = self.inner.domain
-
-    def start(self) -> Array:
-        return self.inner.start()
-
-    def physical(self, x: X | Array) -> X:
-        """Return the PDE's own parameter for the unknown x, undoing every transform."""
-        return getattr(self.inner, "physical", self.domain.element)(self.domain.array(x))
-
-
-class Combined[X](OfData[X, Array]):
+class Combined[X](Wrapper[X, Array]):
     """x ↦ matrix @ F(x), with the Euclidean norm. Its data is the matrix times F's data.
 
     The inverse of a covariance's Cholesky factor whitens the noise. Rows that are orthogonal to
@@ -68,6 +44,8 @@ class Combined[X](OfData[X, Array]):
         operator: F, whose readings are an array without weights, or a `System` of such.
         matrix: A column for each reading of F, in the order of `ravel`, equation by equation.
     """
+
+    _keeps_equations = False
 
     def __init__(self, operator: Operator[X, Any], matrix: npt.ArrayLike) -> None:
         super().__init__(operator)
@@ -82,26 +60,19 @@ class Combined[X](OfData[X, Array]):
             )
         if self._matrix.shape[1:] != (readings.size,) or not np.isfinite(self._matrix).all():
             raise InputError(f"The matrix needs finite entries in {readings.size} columns.")
-        self.codomain, self.is_linear = ArraySpace(len(self._matrix)), self.inner.is_linear
+        self.codomain = ArraySpace(len(self._matrix))
         self._gain = float(np.linalg.norm(self._matrix)) or 1.0
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
-        if accuracy is not None:
-            accuracy = Accuracy(accuracy.data / self._gain, accuracy.gradient)
-        at, matrix = self.inner.tangent(x, accuracy), self._matrix
-        dense = at.matrix
-        return Tangent(
-            matrix @ at.value,
-            lambda h: matrix @ at.derivative(h),
-            lambda w: at.adjoint(w @ matrix),
-            at.tight,
-            None if dense is None else lambda: matrix @ dense(),
-            lambda rows: at.derivatives(rows) @ matrix.T,
-            lambda rows: at.adjoints(rows @ matrix),
+        at, matrix = self.inner.tangent(x, accuracy and accuracy.before(self._gain)), self._matrix
+        return at.chained(
+            data=(lambda change: change @ matrix.T, lambda w: w @ matrix),
+            value=matrix @ at.value,
+            matrix=lambda dense: matrix @ dense,
         )
 
 
-def _scaling_adjoint(space: Space[Any], slope: Array, w: Array) -> Array:
+def _scaling_adjoint[Y](space: Space[Y], slope: Array, w: Array) -> Array:
     """Apply the adjoint of the entrywise product with `slope`, in this space's inner product."""
     if isinstance(space, ProductSpace):
         pieces = zip(space.parts, space.split(slope), space.split(w), strict=True)
@@ -111,7 +82,7 @@ def _scaling_adjoint(space: Space[Any], slope: Array, w: Array) -> Array:
     return slope * w
 
 
-class Pointwise[X, Y](OfData[X, Y]):
+class Pointwise[X, Y](Wrapper[X, Y]):
     """x ↦ function(F(x)), reading by reading. Its data is the function of F's data.
 
     With `np.log`, errors that are a fraction of each reading all get the same size. The norm is
@@ -128,7 +99,7 @@ class Pointwise[X, Y](OfData[X, Y]):
         self, operator: Operator[X, Y], function: ArrayMap, derivative: ArrayMap | None = None
     ) -> None:
         super().__init__(operator)
-        self.codomain = self.inner.codomain
+        self.is_linear = False
         if not callable(function):
             raise InputError(f"Pointwise needs a function, such as np.log, not {function!r}.")
         slope = _DERIVATIVES.get(function) if derivative is None else derivative
@@ -143,10 +114,6 @@ class Pointwise[X, Y](OfData[X, Y]):
         self._function, self._derivative = function, slope
         self._gain = np.inf  # The steepest slope of the last call. The first call solves tightly.
 
-    @cached_property
-    def equations(self) -> Sequence[ArrayOperator[X, Any]]:
-        return around_each_equation(self)
-
     def _mapped(self, function: ArrayMap, readings: Array) -> Array:
         with np.errstate(all="ignore"):
             values = function(readings.copy())
@@ -159,17 +126,11 @@ class Pointwise[X, Y](OfData[X, Y]):
         return values
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
-        if accuracy is not None:
-            accuracy = Accuracy(accuracy.data / self._gain, accuracy.gradient)
-        at, space = self.inner.tangent(x, accuracy), self.codomain
+        at, space = self.inner.tangent(x, accuracy and accuracy.before(self._gain)), self.codomain
         value, slope = (self._mapped(f, at.value) for f in (self._function, self._derivative))
-        self._gain, dense = space.largest(np.abs(slope) * space.counted) or 1.0, at.matrix
-        return Tangent(
-            value,
-            lambda h: slope * at.derivative(h),
-            lambda w: at.adjoint(_scaling_adjoint(space, slope, w)),
-            at.tight,
-            None if dense is None else lambda: slope[:, None] * dense(),
-            lambda rows: slope * at.derivatives(rows),
-            lambda rows: at.adjoints(np.array([_scaling_adjoint(space, slope, w) for w in rows])),
+        self._gain = space.largest(np.abs(slope) * space.counted) or 1.0
+        return at.chained(
+            data=(lambda change: slope * change, by_row(partial(_scaling_adjoint, space, slope))),
+            value=value,
+            matrix=lambda dense: slope[:, None] * dense,
         )

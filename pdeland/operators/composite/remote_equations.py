@@ -10,6 +10,7 @@ from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
+from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.collective import on_any_rank, shared_errors
 
@@ -115,19 +116,14 @@ def joined(across: MPI.Comm, linearize: Callable[[], Tangent]) -> Tangent:
     )
 
 
-class RemoteEquation[X, Y](ArrayOperator[X, Y]):
+class RemoteEquation[X, Y](Wrapper[X, Y]):
     """One equation, which one group solves for all."""
 
+    _keeps_equations = False
+
     def __init__(self, equation: ArrayOperator[X, Y], across: MPI.Comm, *, is_ours: bool) -> None:
-        self.inner, self._across, self._is_ours = equation, across, is_ours
-        self.domain, self.codomain = equation.domain, equation.codomain
-        self.is_linear = equation.is_linear
-
-    def start(self) -> Array:
-        return self.inner.start()
-
-    def physical(self, x: X | Array) -> X:
-        return getattr(self.inner, "physical", self.domain.element)(self.domain.array(x))
+        super().__init__(equation)
+        self._across, self._is_ours = across, is_ours
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         own = [self.inner] if self._is_ours else []

@@ -5,7 +5,8 @@ from functools import cached_property
 from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
+from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, by_row
+from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.spaces.base import Array, DiagonalSpace, Space
 from pdeland.spaces.fields import L2Space
 from pdeland.spaces.product import ProductSpace
@@ -58,21 +59,15 @@ def _represented(space: Space[Any], dual: Array) -> Array:
     return space.riesz(dual)
 
 
-class Reweighted[X, Y](ArrayOperator[X, Y]):
+class Reweighted[X, Y](Wrapper[X, Y]):
     """F with the norm Σ wᵢ rᵢ² on its readings, in place of its own."""
 
     def __init__(self, operator: ArrayOperator[X, Y], weights: Array) -> None:
-        self.inner, self._weights = operator, np.where(operator.codomain.counted, weights, 0.0)
-        self.domain, self.is_linear = operator.domain, operator.is_linear
+        super().__init__(operator)
+        self._weights = np.where(operator.codomain.counted, weights, 0.0)
         self.codomain = _reweighted(operator.codomain, self._weights)
         ones = np.ones(self.codomain.size)
         self._gain = self.codomain.norm(ones) / (operator.codomain.norm(ones) or 1.0) or 1.0
-
-    def start(self) -> Array:
-        return self.inner.start()
-
-    def physical(self, x: X | Array) -> X:
-        return getattr(self.inner, "physical", self.domain.element)(self.domain.array(x))
 
     @cached_property
     def equations(self) -> Sequence[ArrayOperator[X, Any]]:
@@ -82,17 +77,6 @@ class Reweighted[X, Y](ArrayOperator[X, Y]):
         return [self] if len(parts) == 1 else [Reweighted(*own) for own in pairs]
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
-        if accuracy is not None:
-            accuracy = Accuracy(accuracy.data / self._gain, accuracy.gradient)
-        at, space = self.inner.tangent(x, accuracy), self.inner.codomain
-        return Tangent(
-            at.value,
-            at.derivative,
-            lambda w: at.adjoint(_represented(space, self._weights * w)),
-            at.tight,
-            at.matrix,
-            at.derivatives,
-            lambda rows: at.adjoints(
-                np.array([_represented(space, self._weights * w) for w in rows])
-            ),
-        )
+        at = self.inner.tangent(x, accuracy and accuracy.before(self._gain))
+        adjoint = by_row(lambda w: _represented(self.inner.codomain, self._weights * w))
+        return at.chained(data=(np.asarray, adjoint), matrix=np.asarray)

@@ -5,23 +5,14 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.operators.base import (
-    Accuracy,
-    ArrayOperator,
-    Operator,
-    Tangent,
-    as_array_operator,
-    sharing_ranks,
-)
-from pdeland.operators.composite.combined import OfData
+from pdeland.operators.base import Accuracy, ArrayOperator, Operator, Tangent, as_array_operator
 from pdeland.operators.composite.remote_equations import (
     RemoteEquation,
     across_groups,
     joined,
     stacked,
 )
-from pdeland.operators.composite.reweighted import Reweighted
-from pdeland.operators.composite.transforms import Transformed
+from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.operators.form_operator import FormOperator
 from pdeland.operators.stationary.pde import PDEOperator, offer_dense_jacobians
 from pdeland.operators.unknowns import Unknown
@@ -40,10 +31,8 @@ def _matrix_key(residual: Residual) -> Hashable:
     return residual.matrix_key(), modes.tobytes() if isinstance(modes, np.ndarray) else modes
 
 
-def _innermost(equation: Any) -> Any:
-    while hasattr(equation, "inner"):
-        equation = equation.inner
-    return equation
+def _innermost[X, Y](equation: ArrayOperator[X, Y]) -> ArrayOperator[X, Y]:
+    return _innermost(equation.inner) if isinstance(equation, Wrapper) else equation
 
 
 def _share_matrices(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
@@ -74,7 +63,7 @@ def _listed_unknowns(operator: ArrayOperator[Any, Any]) -> Iterator[tuple[int, U
     """Yield the unknowns of the forms, each with its place in this operator's argument."""
     if isinstance(operator, FormOperator):
         yield from enumerate(operator._unknowns)
-    elif isinstance(operator, Transformed | OfData | Reweighted | RemoteEquation):
+    elif isinstance(operator, Wrapper) and operator._keeps_unknowns:
         yield from _listed_unknowns(operator.inner)
     elif isinstance(operator, System):
         for equation in operator.equations:
@@ -120,6 +109,10 @@ class System[X](ArrayOperator[X, list[Any]]):
     nodes in it) share that matrix and its preconditioner or factorisation. If they also share a few
     sensors, reciprocity gives their dense Jacobian, and `invert` takes Newton steps.
 
+    If the equations disagree, the system has the more cautious settings: the lowest
+    `smoothness_order` that any states, and the highest `least_chi_squared`. Its start and
+    `physical` are those of the first.
+
     Args:
         operators: The Fᵢ, all with the same domain. Each lists its unknowns in the same order.
         x0: An element of that domain. Only operators with spaces of your own need it.
@@ -146,7 +139,6 @@ class System[X](ArrayOperator[X, list[Any]]):
         self.codomain = ProductSpace([equation.codomain for equation in self._equations])
         self.is_linear = all(equation.is_linear for equation in self._equations)
         _share_matrices(self._equations)
-        self.ranks = next(filter(None, map(sharing_ranks, self._equations)), None)
         self._ours = self._equations
         self._across: MPI.Comm = MPI.COMM_SELF
         if comm is not None:
@@ -169,13 +161,16 @@ class System[X](ArrayOperator[X, list[Any]]):
     def equations(self) -> Sequence[ArrayOperator[X, Any]]:
         return self._equations
 
+    _wrapped = equations
+
+    def start(self) -> Array:
+        return self._equations[0].start()
+
     def physical(self, x: X | Array) -> X:
-        """Return the PDE's own parameter for the unknown x, as the first equation takes it."""
-        return getattr(self._equations[0], "physical", self.domain.element)(self.domain.array(x))
+        return self._equations[0].physical(self.domain.array(x))
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
-        if accuracy is not None:
-            accuracy = Accuracy(accuracy.data / np.sqrt(len(self._equations)), accuracy.gradient)
+        accuracy = accuracy and accuracy.before(np.sqrt(len(self._equations)))
 
         def ours() -> Tangent:
             return stacked([equation.tangent(x, accuracy) for equation in self._ours], len(x))

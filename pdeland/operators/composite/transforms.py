@@ -1,19 +1,10 @@
 """Operators made from another: a log scale, a region, a weighted unknown, difference data."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.operators.base import (
-    Accuracy,
-    ArrayOperator,
-    Operator,
-    Tangent,
-    around_each_equation,
-    as_array_operator,
-    finite_array,
-)
+from pdeland.operators.base import Accuracy, Operator, Tangent, as_array_operator, finite_array
+from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.spaces.base import Array, DiagonalSpace, Space
 from pdeland.spaces.collective import on_any_rank
 from pdeland.spaces.joint import JointSpace
@@ -21,13 +12,8 @@ from pdeland.spaces.joint import JointSpace
 import numpy as np
 
 
-class Transformed[X, Y](ArrayOperator[X, Y]):
+class Transformed[X, Y](Wrapper[X, Y]):
     """F composed with an entrywise map of the unknown."""
-
-    def __init__(self, operator: Operator[X, Y]) -> None:
-        self.inner = as_array_operator(operator)
-        self.domain, self.codomain = self.inner.domain, self.inner.codomain
-        self.is_linear = self.inner.is_linear
 
     def _map(self, x: Array) -> tuple[Array, Array | float]:
         """Return the inner operator's argument, and its entrywise derivative."""
@@ -37,30 +23,17 @@ class Transformed[X, Y](ArrayOperator[X, Y]):
         return slope
 
     def physical(self, x: X | Array) -> X:
-        """Return the PDE's own parameter for the unknown x, undoing every transform."""
-        mapped = self._map(self.domain.array(x))[0]
-        return getattr(self.inner, "physical", self.domain.element)(mapped)
-
-    @cached_property
-    def equations(self) -> Sequence[ArrayOperator[X, Any]]:
-        return around_each_equation(self)
+        return self.inner.physical(self._map(self.domain.array(x))[0])
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         mapped, slope = self._map(x)
         at, factor = self.inner.tangent(mapped, accuracy), self._adjoint_factor(slope)
-        matrix = at.matrix
-        return Tangent(
-            at.value,
-            lambda h: at.derivative(slope * h),
-            lambda w: factor * at.adjoint(w),
-            at.tight,
-            None if matrix is None else lambda: matrix() * slope,
-            lambda rows: at.derivatives(slope * rows),
-            lambda rows: factor * at.adjoints(rows),
+        return at.chained(
+            unknown=(lambda h: slope * h, lambda g: factor * g), matrix=lambda dense: dense * slope
         )
 
 
-def _entries_of(space: Space[Any], parts: Sequence[int]) -> Array:
+def _entries_of[X](space: Space[X], parts: Sequence[int]) -> Array:
     """Return which entries belong to the chosen unknowns of a list."""
     if not isinstance(space, JointSpace):
         raise InputError("parts chooses among several unknowns, but this operator has one.")

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
+from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, by_row
+from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.spaces.base import Array, DiagonalSpace, Space
 from pdeland.spaces.joint import JointSpace
 
@@ -56,7 +57,7 @@ class Link:
         return space.total(sums[1:])[space.positions]
 
 
-class ParameterMap(ArrayOperator[Any, Any]):
+class ParameterMap[X, Y](Wrapper[X, Y]):
     """An operator of some holders, as an operator of all the problem's unknowns.
 
     Args:
@@ -65,16 +66,20 @@ class ParameterMap(ArrayOperator[Any, Any]):
         links: Each with the place of its unknown in `domain`.
     """
 
-    domain: DiagonalSpace[Any]
+    domain: DiagonalSpace[X]
+    _keeps_equations = _keeps_unknowns = False
 
     def __init__(
         self,
-        operator: ArrayOperator[Any, Any],
-        domain: DiagonalSpace[Any],
+        operator: ArrayOperator[Any, Y],
+        domain: DiagonalSpace[X],
         links: Sequence[tuple[int, Link]],
     ) -> None:
-        self.inner, self.domain, self._links = operator, domain, links
-        self.codomain, self.is_linear = operator.codomain, operator.is_linear
+        super().__init__(operator)
+        self.domain, self._links = domain, links
+
+    def physical(self, x: X | Array) -> X:
+        return self.domain.element(self.domain.array(x))
 
     def lifted(self, x: Array, *, is_change: bool = False) -> Array:
         """Return the inner operator's argument, or its change."""
@@ -95,13 +100,5 @@ class ParameterMap(ArrayOperator[Any, Any]):
         return total / self.domain.weights
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
-        at = self.inner.tangent(self.lifted(x), accuracy)
-        return Tangent(
-            at.value,
-            lambda h: at.derivative(self.lifted(h, is_change=True)),
-            lambda w: self._lowered(at.adjoint(w)),
-            at.tight,
-            None,
-            lambda rows: at.derivatives(np.array([self.lifted(h, is_change=True) for h in rows])),
-            lambda rows: np.array([self._lowered(row) for row in at.adjoints(rows)]),
-        )
+        maps = by_row(lambda h: self.lifted(h, is_change=True)), by_row(self._lowered)
+        return self.inner.tangent(self.lifted(x), accuracy).chained(unknown=maps, matrix=None)
