@@ -39,8 +39,5 @@ def error_bars(run: Run, x: Array, residual_norm: float, known: Linearised | Non
         )
     if known:
         known.move_to(at, x)
-    bounds = Bounds(
-        np.full(len(x), getattr(run.penalty, "lower", -np.inf)),
-        np.full(len(x), getattr(run.penalty, "upper", np.inf)),
-    )
+    bounds = Bounds(np.full(len(x), run.penalty.lower), np.full(len(x), run.penalty.upper))
     return ErrorBars(known or linearised_at(run, at, x), x, bounds, run.misfit.operator.physical)

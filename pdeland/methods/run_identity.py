@@ -42,6 +42,7 @@ def _described(value: object, space: Space) -> Iterator[str | float]:
 
 
 def _settings(part: object) -> dict[str, object]:
+    """A stop may be any callable of the user's."""
     return part.identity() if hasattr(part, "identity") else dict(getattr(part, "__dict__", {}))
 
 

@@ -175,8 +175,7 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         return self._knowns
 
     def _split(self, x: Array) -> dict[Unknown, Array]:
-        parts = self.domain.split(x) if isinstance(self.domain, JointSpace) else [x]
-        return dict(zip(self._unknowns, parts, strict=True))
+        return dict(zip(self._unknowns, self.domain.split(x), strict=True))
 
     def _spread(self, x: Array) -> dict[Unknown, Array]:
         parts = self._split(x)

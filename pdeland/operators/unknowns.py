@@ -76,11 +76,11 @@ class _Number(Unknown):
 
     def __init__(self, given: fem.Constant, mesh: Mesh) -> None:
         self.holder, self.function = given, _stand_in(given, mesh)
-        self._numbers = numbers = ConstantSpace(given.ufl_shape, mesh.comm)
+        numbers = ConstantSpace(given.ufl_shape, mesh.comm)
         self.space = numbers.with_origin(lambda: numbers.array(given).copy())
 
     def spread(self, x: Array) -> Array:
-        return self._numbers.whole(x)
+        return self.space.whole(x)
 
     def collect(self, share: Array) -> Array:
         return self.space.total(share)[: self.space.size]
@@ -91,11 +91,11 @@ class _HistoryUnknown(Unknown):
 
     def __init__(self, given: History, mesh: Mesh, compiler: Compiler) -> None:
         self.holder, self.function = given.constant, _stand_in(given.constant, mesh)
-        self._axis = axis = HistorySpace(given, Compiler(compiler.jit_options))
+        axis = HistorySpace(given, Compiler(compiler.jit_options))
         self.space, self._times = axis.with_origin(lambda: axis.array(given).copy()), given.times
 
     def spread(self, x: Array) -> Array:
-        return self._axis.whole(x)
+        return self.space.whole(x)
 
     def collect(self, share: Array) -> Array:
         return self.space.total(share)[self.space.positions]

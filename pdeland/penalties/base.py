@@ -9,6 +9,7 @@ from typing import Protocol, Self
 from pdeland.penalties.bregman_projection import Projection, project_by_newton
 from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.spaces.base import Array, Space
+from pdeland.spaces.overridable import overridable
 from pdeland.spaces.saved import Saved
 
 import numpy as np
@@ -62,6 +63,20 @@ class Penalty(ABC):
     # The step of finite differences, relative to ξ: far above rounding, and far below its kinks.
     _DIFFERENCE = 1e-6
     _ROUNDING = 64 * math.ulp(1.0)
+
+    @overridable
+    def lower(self) -> Array | float:
+        """The bound below x: once the penalty is bound, a number or an array form."""
+        return -np.inf
+
+    @overridable
+    def upper(self) -> Array | float:
+        return np.inf
+
+    @overridable
+    def beta(self) -> float | None:
+        """β, if R has a term with such a weight."""
+        return None
 
     def bind(self, space: Space) -> Self:
         """Return a copy for use in `space`. `landweber` does this itself."""

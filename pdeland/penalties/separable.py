@@ -14,6 +14,7 @@ from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.penalties.total_variation.dual_solver import Ascent, ascend
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.joint import JointSpace
+from pdeland.spaces.overridable import overridable
 from pdeland.spaces.saved import Saved
 
 import numpy as np
@@ -90,24 +91,17 @@ class Separable(Penalty):
         """Yield each penalty, its place in an array form, and its sᵢ²."""
         return zip(self.parts, self._spans, (scale**2 for scale in self.scales), strict=True)
 
-    def _bounds(self, side: str, default: float) -> Array:
-        return np.concatenate(
-            [np.full(part.space.size, getattr(part, side, default)) for part in self.parts]
-        )
-
     @property
     def places_features(self) -> bool:  # type: ignore[override]
         return any(part.places_features for part in self.parts)
 
-    @property
+    @overridable
     def lower(self) -> Array:
-        """The array form of the parts' lower bounds."""
-        return self._bounds("lower", -np.inf)
+        return np.concatenate([np.full(part.space.size, part.lower) for part in self.parts])
 
-    @property
+    @overridable
     def upper(self) -> Array:
-        """The array form of the parts' upper bounds."""
-        return self._bounds("upper", np.inf)
+        return np.concatenate([np.full(part.space.size, part.upper) for part in self.parts])
 
     def clip(self, x: Array) -> Array:
         """Return the nearest point within the bounds."""

@@ -2,12 +2,13 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import Any, Self
 
 from pdeland.errors import require_count, require_number
 from pdeland.spaces.collective import reduced
+from pdeland.spaces.overridable import overridable
 
 import numpy as np
 import numpy.typing as npt
@@ -32,11 +33,22 @@ class Space[X](ABC):
         comm: The ranks that share the entries; `COMM_SELF` if each rank has them all.
         size: The length of the array form on this rank.
         origin: Gives the default start, for the space of an operator's parameter.
+        weights: wᵢ, in a `DiagonalSpace`.
     """
 
     comm: MPI.Comm = MPI.COMM_SELF
     size: int
     origin: Callable[[], Array] | None = None
+    weights: Array | None = None
+
+    @overridable
+    def parts(self) -> Sequence["Space[Any]"]:
+        """The factors of a product. Any other space is a product of one."""
+        return [self]
+
+    def split(self, array: Array) -> list[Array]:
+        """Return each part's share of an array form."""
+        return [array]
 
     @abstractmethod
     def array(self, element: X | Array) -> Array:
@@ -112,6 +124,12 @@ class Space[X](ABC):
     def positions(self) -> Array:
         """Where this rank's entries stand in an order that does not depend on the partition."""
         return np.arange(self.size)
+
+    def whole(self, array: Array) -> Array:
+        """Return all entries of a small array form on every rank, in the order of `positions`."""
+        entries = np.zeros(int(self.total(self.size)))
+        entries[self.positions] = array
+        return self.total(entries)
 
     def random(self, generator: np.random.Generator, law: Law = np.asarray) -> Array:
         """Draw the same element on any partition, from `law` of standard normal numbers."""

@@ -1,6 +1,5 @@
 """The space of several unknowns, and that of the numbers among them."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -37,7 +36,6 @@ class ConstantSpace(DiagonalSpace[float | Array]):
         return values.reshape(-1)[: self.size]
 
     def whole(self, array: Array) -> Array:
-        """Return a copy of all the entries, on every rank. Collective."""
         values = np.zeros(math.prod(self.shape))
         values[: self.size] = array
         self.comm.Bcast(values, root=0)
@@ -72,7 +70,6 @@ class JointSpace(DiagonalSpace[list[Any]], ProductSpace):
         def share(i: int) -> Callable[[], Array]:
             return lambda: self.split(origin())[i]
 
-        other = copy.copy(self)
-        other.origin = origin
+        other = super().with_origin(origin)
         other.parts = [part.with_origin(share(i)) for i, part in enumerate(self.parts)]
         return other

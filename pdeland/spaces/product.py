@@ -35,7 +35,6 @@ class ProductSpace(Space[list[Any]]):
         return ArraySpace(self.size, np.concatenate(weights))
 
     def split(self, array: Array) -> list[Array]:
-        """Return each factor's share of an array form."""
         return [array[span] for span in self._spans]
 
     def array(self, element: Any) -> Array:

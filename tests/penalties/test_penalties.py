@@ -1,4 +1,5 @@
 import functools
+from dataclasses import dataclass
 
 import pdeland as pl
 from pdeland.penalties.total_variation.dual_field import DualField
@@ -255,3 +256,28 @@ def test_a_checkpoint_knows_the_penalty(tmp_path):
         np.testing.assert_allclose(resumed.x, run(penalty=penalty, max_iterations=5).x, rtol=1e-7)
         with pytest.raises(pl.InputError, match="differs in the penalty"):
             run(penalty=other, checkpoint=checkpoint)
+
+
+def test_every_penalty_has_bounds_and_a_beta_that_are_no_part_of_its_identity():
+    penalty = pl.Entropy().bind(pl.ArraySpace(3))
+    assert (penalty.lower, penalty.upper, penalty.beta) == (-np.inf, np.inf, None)
+    assert penalty.identity() == {"mass": 1.0}
+
+
+def test_a_penalty_of_your_own_may_have_fields_named_like_those():
+    @dataclass
+    class Shrinking(pl.Penalty):
+        beta: float
+        lower: float
+        label: str
+
+        def value(self, x):
+            return (1 + self.beta) * self.space.dot(x, x) / 2
+
+        def mirror(self, xi):
+            return np.maximum(xi / (1 + self.beta), self.lower)
+
+    F, data = pl.MatrixOperator(np.eye(30)), np.linspace(-0.01, 1, 30)
+    result = pl.landweber(F, data, noise_level=0.1, penalty=Shrinking(2.0, 0.0, "mine"))
+    assert result.penalty.identity() == {"beta": 2.0, "lower": 0.0, "label": "mine"}
+    assert result.uncertainty().lower.min() == 0

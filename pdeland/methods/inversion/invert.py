@@ -113,7 +113,7 @@ def _bounded(penalty: Penalty, lower: Any, upper: Any) -> Penalty:
     for name, bound, free in ("lower", lower, -np.inf), ("upper", upper, np.inf):
         if bound is None:
             continue
-        own = getattr(penalty, name, None) if isinstance(penalty, Box) else None
+        own = getattr(penalty, name) if isinstance(penalty, Box) else None
         if not (isinstance(own, float) and own == free):
             raise InputError(
                 f"{name} cannot be added to this {type(penalty).__name__}. Give the bounds to the "

@@ -96,9 +96,8 @@ def _same_inner_product(a: Space[Any], b: Space[Any]) -> bool:
         )
         if not is_alike:
             return False
-    differs = a.size != b.size or not np.allclose(
-        getattr(a, "weights", 1.0), getattr(b, "weights", 1.0), rtol=1e-10, atol=0
-    )
+    ours, theirs = (1.0 if space.weights is None else space.weights for space in (a, b))
+    differs = a.size != b.size or not np.allclose(ours, theirs, rtol=1e-10, atol=0)
     return not on_any_rank(a.comm, differs)
 
 

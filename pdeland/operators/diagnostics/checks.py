@@ -7,7 +7,6 @@ from pdeland.errors import require_count
 from pdeland.operators.base import ArrayOperator, Operator, Tangent, as_array_operator, finite_array
 from pdeland.operators.diagnostics.taylor import TaylorTest
 from pdeland.spaces.base import Array
-from pdeland.spaces.product import ProductSpace
 
 import numpy as np
 
@@ -102,8 +101,7 @@ def _directions(
     """Return a direction in each unknown, of that unknown's size."""
     domain = operator.domain
     # A direction of one sign survives a smoothing F, and stays above a lower bound.
-    noise, everything = 0.2 + np.abs(domain.random(generator)), np.arange(domain.size)
-    parts = domain.split(everything) if isinstance(domain, ProductSpace) else [everything]
+    noise, parts = 0.2 + np.abs(domain.random(generator)), domain.split(np.arange(domain.size))
     directions = {}
     for index, entries in enumerate(parts):
         size, h = domain.largest(np.abs(x[entries])), np.zeros(domain.size)
@@ -156,8 +154,7 @@ def sensitivity[X, Y](
     flat = as_array_operator(operator, x)
     at, space = flat.tangent(_point(flat, x)), flat.codomain
     generator = np.random.default_rng(require_count("seed", seed, minimum=0))
-    parts = getattr(space, "parts", [space])
-    weights = np.concatenate([getattr(part, "weights", np.ones(part.size)) for part in parts])
+    weights = np.hstack([np.ones(p.size) if p.weights is None else p.weights for p in space.parts])
     whitening = 1 / np.sqrt(np.where(weights > 0, weights, np.inf))
     total = np.zeros(flat.domain.size)
     count = require_count("samples", samples)

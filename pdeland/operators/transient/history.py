@@ -5,7 +5,7 @@ from pdeland.errors import InputError
 from pdeland.operators.observation.schedule import time_levels
 from pdeland.spaces.arrays import real_array
 from pdeland.spaces.base import Array
-from pdeland.spaces.fields import FieldSpace, FunctionStorage
+from pdeland.spaces.fields import FieldSpace
 
 import numpy as np
 import numpy.typing as npt
@@ -13,12 +13,6 @@ from dolfinx import fem
 from dolfinx.mesh import create_interval
 
 _ROUNDING = 1e-9  # Times that differ by this share of the span are the same.
-
-
-def _in_time_order(space: FunctionStorage, array: Array) -> Array:
-    whole = np.zeros(int(space.total(space.size)))
-    whole[space.positions] = array
-    return space.total(whole)
 
 
 class History(fem.Function):
@@ -55,8 +49,7 @@ class History(fem.Function):
     def values(self, function: fem.Function | None = None) -> Array:
         """Return the value at each of `times`, of this Function or another, like `result.x`."""
         space = HistorySpace(self)
-        whole = _in_time_order(space, space.array(self if function is None else function))
-        return whole.reshape(space.shape)
+        return space.whole(space.array(self if function is None else function)).reshape(space.shape)
 
 
 class HistorySpace(FieldSpace):
@@ -76,7 +69,3 @@ class HistorySpace(FieldSpace):
                 f"Expected a value for each time, of shape {self.shape}, but got {values.shape}."
             )
         return values.ravel()[self._places]
-
-    def whole(self, array: Array) -> Array:
-        """Return all the entries in the order of the times, on every rank. Collective."""
-        return _in_time_order(self, array)

@@ -7,27 +7,17 @@ from typing import Any
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, by_row
 from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.spaces.base import Array, DiagonalSpace, Space
-from pdeland.spaces.joint import JointSpace
 
 import numpy as np
 from dolfinx import fem
 
 
-def parts_of(space: Space[Any]) -> Sequence[Any]:
-    """Return the space of each unknown."""
-    return space.parts if isinstance(space, JointSpace) else [space]
+def split[X](space: Space[X], array: Array) -> Sequence[Array]:
+    return space.split(array)
 
 
-def split(space: Space[Any], array: Array) -> Sequence[Array]:
-    """Return each unknown's share of an array form."""
-    return space.split(array) if isinstance(space, JointSpace) else [array]
-
-
-def whole(space: Space[Any], array: Array) -> Array:
-    """Return all the entries of a small array form on every rank, in the order of `positions`."""
-    entries = np.zeros(int(space.total(space.size)))
-    entries[space.positions] = array
-    return space.total(entries)
+def whole[X](space: Space[X], array: Array) -> Array:
+    return space.whole(array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +35,12 @@ class Link:
     sources: Array | None = None
     elsewhere: Array | float = 0.0
 
-    def copied(self, space: Space[Any], x: Array, elsewhere: Array | float = 0.0) -> Array:
+    def copied[X](self, space: Space[X], x: Array, elsewhere: Array | float = 0.0) -> Array:
         if self.sources is None:
             return x
-        return np.where(self.sources < 0, elsewhere, whole(space, x)[self.sources])
+        return np.where(self.sources < 0, elsewhere, space.whole(x)[self.sources])
 
-    def transposed(self, space: Space[Any], dual: Array) -> Array:
+    def transposed[X](self, space: Space[X], dual: Array) -> Array:
         if self.sources is None:
             return dual
         sums = np.bincount(self.sources + 1, dual, minlength=int(space.total(space.size)) + 1)
@@ -83,7 +73,7 @@ class ParameterMap[X, Y](Wrapper[X, Y]):
 
     def lifted(self, x: Array, *, is_change: bool = False) -> Array:
         """Return the inner operator's argument, or its change."""
-        spaces, shares = parts_of(self.domain), split(self.domain, x)
+        spaces, shares = self.domain.parts, self.domain.split(x)
         return np.concatenate(
             [
                 link.copied(spaces[i], shares[i], 0.0 if is_change else link.elsewhere)
@@ -92,9 +82,9 @@ class ParameterMap[X, Y](Wrapper[X, Y]):
         )
 
     def _lowered(self, gradient: Array) -> Array:
-        inner: Any = self.inner.domain
-        total, duals = np.zeros(self.domain.size), split(inner, inner.weights * gradient)
-        spaces, shares = parts_of(self.domain), split(self.domain, total)
+        inner = self.inner.domain
+        total, duals = np.zeros(self.domain.size), inner.split(inner.weights * gradient)
+        spaces, shares = self.domain.parts, self.domain.split(total)
         for (i, link), dual in zip(self._links, duals, strict=True):
             shares[i][:] += link.transposed(spaces[i], dual)
         return total / self.domain.weights
