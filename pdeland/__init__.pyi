@@ -58,11 +58,11 @@ from pdeland.penalties.base import Penalty as Penalty
 from pdeland.penalties.convex import Box as Box
 from pdeland.penalties.convex import ConvexSet as ConvexSet
 from pdeland.penalties.entropy import Entropy as Entropy
-from pdeland.penalties.gradient import Smoothness as Smoothness
-from pdeland.penalties.gradient import TotalVariation as TotalVariation
 from pdeland.penalties.inclusions import Inclusions as Inclusions
 from pdeland.penalties.separable import Separable as Separable
+from pdeland.penalties.smoothness.penalty import Smoothness as Smoothness
 from pdeland.penalties.sparsity import Sparsity as Sparsity
+from pdeland.penalties.total_variation.penalty import TotalVariation as TotalVariation
 from pdeland.readings import read_readings as read_readings
 from pdeland.readings.surveys import Survey as Survey
 from pdeland.readings.surveys import read_survey as read_survey

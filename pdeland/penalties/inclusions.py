@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from pdeland.errors import InputError, require_number
 from pdeland.penalties.convex import Box, Field
-from pdeland.penalties.gradient import TotalVariation
+from pdeland.penalties.total_variation.penalty import TotalVariation
 from pdeland.solvers.discrete_gradient import DiscreteGradient
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank

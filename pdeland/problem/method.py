@@ -18,9 +18,10 @@ from pdeland.operators.base import ArrayOperator
 from pdeland.penalties.base import Penalty
 from pdeland.penalties.convex import Box
 from pdeland.penalties.entropy import Entropy
-from pdeland.penalties.gradient import Smoothness, TotalVariation
 from pdeland.penalties.separable import Separable
+from pdeland.penalties.smoothness.penalty import Smoothness
 from pdeland.penalties.sparsity import Sparsity
+from pdeland.penalties.total_variation.penalty import TotalVariation
 from pdeland.problem.config.schema import Table
 from pdeland.problem.config.sections import SOBOLEV_ORDERS
 from pdeland.problem.config.settings import Settings

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from pdeland.methods.inversion.reweighting import Filtered, filtered, least_variation, reshaped
 from pdeland.penalties.base import Penalty
 from pdeland.penalties.convex import Box
-from pdeland.penalties.gradient import Smoothness, TotalVariation
 from pdeland.penalties.separable import Separable
+from pdeland.penalties.smoothness.penalty import Smoothness
 from pdeland.penalties.sparsity import Sparsity
+from pdeland.penalties.total_variation.penalty import TotalVariation
 from pdeland.spaces.base import Array
 from pdeland.spaces.joint import JointSpace
 from pdeland.uncertainty.bounds import Bounds, Confinement
