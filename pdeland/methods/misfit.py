@@ -7,6 +7,7 @@ from functools import cached_property
 from pdeland.errors import InputError, SolverError, require_number
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
 from pdeland.operators.composite.remote_equations import stacked
+from pdeland.penalties.balance import power_iteration
 from pdeland.penalties.base import Penalty
 from pdeland.spaces.base import Array, Space
 from pdeland.spaces.collective import on_any_rank
@@ -15,7 +16,7 @@ from pdeland.spaces.stacks import diagonal_weights
 
 import numpy as np
 
-_MOST_POWER_ITERATIONS = 50
+_MOST_POWER_ITERATIONS, _LEAST_GAIN = 50, 1e-3
 
 # Maps the residual of these equations to the part of it that the run is to lower.
 type Screen = Callable[[Sequence[int], Array], Array]
@@ -180,9 +181,9 @@ class Misfit:
     def derivative_norm(self, x: Array, penalty: Penalty, batch_size: int | None) -> float:
         """Estimate ‖F′(x)‖, or a bound on it for any batch of this size."""
         if batch_size is None:
-            norm = self._power_iteration(self.operator, x, penalty)
+            norm = self._norm_of(self.operator, x, penalty)
         else:
-            norms = sorted(self._power_iteration(e, x, penalty) for e in self.equations)
+            norms = sorted(self._norm_of(e, x, penalty) for e in self.equations)
             norm = float(np.linalg.norm(norms[-batch_size:]))
         if norm == 0:
             raise InputError(
@@ -190,17 +191,13 @@ class Misfit:
             )
         return norm
 
-    def _power_iteration(self, operator: ArrayOperator, x: Array, penalty: Penalty) -> float:
-        tangent, space = operator.tangent(x), operator.codomain
-        gradient, norm = 1 + operator.domain.random(np.random.default_rng(0)), 0.0
-        for _ in range(_MOST_POWER_ITERATIONS):
-            self.solves += 2 * len(operator.equations)
-            image = tangent.derivative(penalty.steepest(gradient))
-            size = space.norm(image)
-            if size == 0:
-                return 0.0
-            gradient = tangent.adjoint(image / size)
-            previous, norm = norm, penalty.dual_norm(gradient)
-            if norm <= previous * (1 + 1e-3):
-                break
-        return 1.005 * norm  # The iteration approaches the norm from below.
+    def _norm_of(self, operator: ArrayOperator, x: Array, penalty: Penalty) -> float:
+        at, spaces = operator.tangent(x), (operator.domain, operator.codomain)
+
+        def derivative(h: Array) -> Array:
+            self.solves += 2 * len(operator.equations)  # With the adjoint that follows.
+            return at.derivative(h)
+
+        limits = _MOST_POWER_ITERATIONS, _LEAST_GAIN
+        # The iteration approaches the norm from below.
+        return 1.005 * power_iteration(derivative, at.adjoint, *spaces, penalty, *limits)

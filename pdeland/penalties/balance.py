@@ -1,11 +1,11 @@
 """Scales for several unknowns, such that the data responds to each alike, whatever its unit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 from pdeland.errors import InputError, SolverError
 from pdeland.penalties.base import LinearisedMisfit, MisfitFunction, Penalty
-from pdeland.spaces.base import Array
+from pdeland.spaces.base import Array, ArrayMap, Space
 
 import numpy as np
 
@@ -16,6 +16,28 @@ _POWER_ITERATIONS = 4
 _AWAKENING = 100.0
 # A trial step in a sleeping unknown is huge, and changes the residual by rounding alone.
 _HELPFUL = 0.999
+
+
+def power_iteration[X, Y](
+    derivative: ArrayMap,
+    adjoint: ArrayMap,
+    domain: Space[X],
+    codomain: Space[Y],
+    penalty: Penalty,
+    most_steps: int,
+    least_gain: float | None = None,
+) -> float:
+    """Estimate a map's norm from below, with the penalty's norm in its domain."""
+    gradient, norm = 1 + domain.random(np.random.default_rng(0)), 0.0
+    for _ in range(most_steps):
+        image = derivative(penalty.steepest(gradient))
+        if not (size := codomain.norm(image)):
+            return 0.0
+        gradient = adjoint(image / size)
+        previous, norm = norm, penalty.dual_norm(gradient)
+        if least_gain is not None and norm <= previous * (1 + least_gain):
+            break
+    return norm
 
 
 class Balance:
@@ -29,11 +51,7 @@ class Balance:
     """
 
     def __init__(
-        self,
-        misfit: MisfitFunction,
-        parts: Sequence[Penalty],
-        spans: Sequence[slice],
-        x: Array,
+        self, misfit: MisfitFunction, parts: Sequence[Penalty], spans: Sequence[slice], x: Array
     ) -> None:
         self._evaluate, self._parts, self._spans, self._x = misfit.evaluate, parts, spans, x
 
@@ -44,17 +62,11 @@ class Balance:
 
     def _sensitivity(self, at: LinearisedMisfit, i: int) -> float:
         """Estimate the norm of F′ on one unknown, in the norm of its penalty."""
-        part = self._parts[i]
-        gradient, norm = 1 + part.space.random(np.random.default_rng(0)), 0.0
-        for _ in range(_POWER_ITERATIONS):
-            image = at.derivative(self._alone(i, part.steepest(gradient)))
-            if not (size := at.space.norm(image)):
-                return 0.0
-            gradient = at.adjoint(image / size)[self._spans[i]]
-            norm = part.dual_norm(gradient)
-        return norm
+        part, span = self._parts[i], self._spans[i]
+        maps = (lambda h: at.derivative(self._alone(i, h))), (lambda w: at.adjoint(w)[span])
+        return power_iteration(*maps, part.space, at.space, part, _POWER_ITERATIONS)
 
-    def _trial(self, at: LinearisedMisfit, clip: Callable[[Array], Array]) -> LinearisedMisfit:
+    def _trial(self, at: LinearisedMisfit, clip: ArrayMap) -> LinearisedMisfit:
         """Return the misfit after a short step in each unknown in turn, where that helps."""
         x = self._x
         for i, (part, span) in enumerate(zip(self._parts, self._spans, strict=True)):
@@ -68,7 +80,7 @@ class Balance:
                         x, at = moved, there
         return at
 
-    def measure(self, clip: Callable[[Array], Array]) -> tuple[list[float], list[float]]:
+    def measure(self, clip: ArrayMap) -> tuple[list[float], list[float]]:
         """Return each unknown's sensitivity, and the largest change that the data asks of it."""
         start = self._evaluate(self._x)
         trial = self._trial(start, clip) if len(self._parts) > 1 else start
@@ -80,11 +92,8 @@ class Balance:
                 at, sensitivity = trial, later
             sensitivities.append(sensitivity)
             # The step along its gradient, or failing that any, that could account for the residual.
-            shape = (
-                at.gradient[span]
-                if part.dual_norm(at.gradient[span])
-                else np.ones(len(self._x[span]))
-            )
+            gradient = at.gradient[span]
+            shape = gradient if part.dual_norm(gradient) else np.ones(len(gradient))
             peak = part.space.largest(np.abs(part.steepest(shape)))
             changes.append(at.norm / sensitivity * peak if sensitivity and at.norm else 1.0)
         return sensitivities, changes
