@@ -5,22 +5,23 @@ others. It then frees those that pull away from their bound, and holds those tha
 subspace step's half-spaces are met exactly in each step, through their small dual problem.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from pdeland.penalties.bregman_projection import quadratic_solver
 from pdeland.penalties.smoothness.sobolev import Sobolev
-from pdeland.spaces.base import Array, Space
+from pdeland.spaces.base import Array, ArrayMap, Space
 from pdeland.spaces.collective import on_any_rank
 
 import numpy as np
 
 
-class LinearConstraints(NamedTuple):
-    """The half-spaces ⟨rowⱼ, x⟩ ≤ limitⱼ."""
+class MirrorProblem(NamedTuple):
+    """ξ, the half-spaces ⟨rowⱼ, x⟩ ≤ limitⱼ if there are any, and how closely to solve."""
 
-    rows: Array
-    limits: Array
+    xi: Array
+    tolerance: float
+    rows: Array = np.zeros((0, 0))
+    limits: Array = np.zeros(0)
 
 
 class ActiveSetSolution(NamedTuple):
@@ -46,7 +47,7 @@ class ActiveSetSolution(NamedTuple):
 class RowImages:
     """Applies a map to a stack of rows, of which few change from call to call."""
 
-    def __init__(self, function: Callable[[Array], Array], space: Space) -> None:
+    def __init__(self, function: ArrayMap, space: Space) -> None:
         self._function, self._space = function, space
         self._rows = self._images = np.zeros((0, space.size))
 
@@ -68,17 +69,13 @@ class RowImages:
 
 
 class ActiveSet:
-    """Exact steps, each with a factorisation.
-
-    Attributes:
-        steps: How many have been taken.
-    """
+    """Exact steps, each with a factorisation."""
 
     _ROUNDING = 1e-13
 
     def __init__(self, operator: Sobolev, lower: Array | float, upper: Array | float) -> None:
         self._operator, self._space = operator, operator.space
-        self.lower, self.upper, self.steps = lower, upper, 0
+        self.lower, self.upper = lower, upper
         self._face: tuple[Array, RowImages] | None = None
 
     def held(self, x: Array, contact: Array) -> Array:
@@ -113,52 +110,40 @@ class ActiveSet:
         gram = space.total((rows * space.weights) @ images.T)
         return images, (gram + gram.T) / 2
 
-    def _step(
-        self, xi: Array, x: Array, contact: Array, cuts: LinearConstraints
-    ) -> ActiveSetSolution:
-        self.steps += 1
+    def _step(self, problem: MirrorProblem, x: Array, contact: Array) -> ActiveSetSolution:
+        xi, _, rows, limits = problem
         # Solving for a correction also refines the last step's x.
         x = self.held(x, contact)
         x = x + self._operator.inverse(contact == 0)((xi - self._operator(x))[None])[0]
-        if not len(cuts.rows):
+        if not len(rows):
             return ActiveSetSolution(x, self.next_contact(xi, x, contact))
-        images, gram = self.gram(cuts.rows, contact)
-        violations = self._space.dots(cuts.rows, x) - cuts.limits
+        images, gram = self.gram(rows, contact)
+        violations = self._space.dots(rows, x) - limits
         t = quadratic_solver(gram)(np.zeros(len(gram)), violations)
         x -= t @ images
-        return ActiveSetSolution(x, self.next_contact(xi - t @ cuts.rows, x, contact), t, gram)
+        return ActiveSetSolution(x, self.next_contact(xi - t @ rows, x, contact), t, gram)
 
     def solve(
-        self,
-        xi: Array,
-        guess: ActiveSetSolution,
-        cuts: LinearConstraints,
-        tolerance: float,
-        most_steps: int,
+        self, problem: MirrorProblem, guess: ActiveSetSolution, most_steps: int
     ) -> ActiveSetSolution:
         """Step until the contact settles, or x changes little twice in a row.
 
-        Little means by less than `tolerance` times its distance from the guess.
+        Little means by less than the tolerance times its distance from the guess.
         """
         space, seen, generator = self._space, set(), np.random.default_rng(0)
         x, contact, quiet = guess.x, guess.contact, 0
         for _ in range(most_steps):
-            new = self._step(xi, x, contact, cuts)
-            inside, changed = (
-                np.clip(new.x, self.lower, self.upper),
-                space.count(new.contact != contact),
-            )
-            if not changed:
+            new = self._step(problem, x, contact)
+            inside = np.clip(new.x, self.lower, self.upper)
+            if not (changed := space.count(new.contact != contact)):
                 return new._replace(x=inside)
             change = space.distance(new.x, x) + space.distance(new.x, inside)
-            quiet = quiet + 1 if change < tolerance * space.distance(inside, guess.x) else 0
+            quiet = quiet + 1 if change < problem.tolerance * space.distance(inside, guess.x) else 0
             if quiet == 2:
                 return new._replace(x=inside)
             # Beyond the first order the steps can go in a circle. A random half of one cannot.
-            mark = (
-                changed,
-                *space.total(np.array([new.contact.sum(), new.contact @ space.positions])),
-            )
+            sums = space.total(np.array([new.contact.sum(), new.contact @ space.positions]))
+            mark = changed, *sums
             is_taken = mark not in seen or space.random(generator) > 0
             x, contact = new.x, np.where(is_taken, new.contact, contact)
             seen.add(mark)

@@ -1,4 +1,4 @@
-"""The active set method on nested levels, so that its cost per entry does not grow with the mesh.
+"""The active set method on several levels, so that its cost per entry does not grow with the mesh.
 
 A step moves the edge of the contact by a cell or two. So a coarser level first tells where the edge
 goes, and how x and the multipliers of the half-spaces change. A small level then takes exact steps.
@@ -11,7 +11,7 @@ from pdeland.penalties.bregman_projection import quadratic_solver, unmet
 from pdeland.penalties.smoothness.active_set import (
     ActiveSet,
     ActiveSetSolution,
-    LinearConstraints,
+    MirrorProblem,
     RowImages,
 )
 from pdeland.penalties.smoothness.sobolev import Sobolev
@@ -53,7 +53,6 @@ class MultilevelActiveSet:
         self._is_top = top
         restrict = self._level.restrict
         self._restricted = RowImages(lambda rows: np.array([*map(restrict, rows)]), self._space)
-        self.steps = 0
 
     @cached_property
     def _coarser(self) -> "MultilevelActiveSet | None":
@@ -69,38 +68,36 @@ class MultilevelActiveSet:
         lower, upper = restricted(self.exact.lower, -np.inf), restricted(self.exact.upper, np.inf)
         return MultilevelActiveSet(self._operator.coarser, lower, upper, top=False)
 
-    def solve(
-        self, xi: Array, guess: ActiveSetSolution, cuts: LinearConstraints, tolerance: float
-    ) -> ActiveSetSolution:
+    def solve(self, problem: MirrorProblem, guess: ActiveSetSolution) -> ActiveSetSolution:
         """Solve from a guess. With half-spaces, it must be the solution without them.
 
-        `tolerance` bounds the squared error over the squared distance from the guess.
+        The tolerance bounds the squared error over the squared distance from the guess.
         """
-        if self._is_exact(cuts):
-            found = self.exact.solve(xi, guess, cuts, tolerance, self._FIRST_STEPS)
+        if self._is_exact(problem):
+            found = self.exact.solve(problem, guess, self._FIRST_STEPS)
             if found.is_found:
                 return found
-            start = self._predicted(xi, guess, cuts) if self._coarser else found
-            return self.exact.solve(xi, start, cuts, tolerance, self._MOST_STEPS)
+            start = self._predicted(problem, guess) if self._coarser else found
+            return self.exact.solve(problem, start, self._MOST_STEPS)
         can_factorise = self._operator.is_factorable
         # Away from the bounds the matrix never changes, so one factorisation serves all solves.
         touching = (guess.x <= self.exact.lower) | (guess.x >= self.exact.upper)
         pays = self._operator.order > 1 or self._space.whole_size <= self._LARGEST_UNBOUNDED
         if can_factorise and pays and self._is_top and not self._space.count(touching):
-            found = self.exact.solve(xi, guess, cuts, tolerance, 1)
+            found = self.exact.solve(problem, guess, 1)
             if found.is_found:
                 return found
         # The larger the level, the more inexact steps one factorisation is worth.
         worth = max(self._MOST_INEXACT_STEPS, self._space.whole_size // self._ENTRIES_A_STEP)
         most = worth if can_factorise else self._MOST_STEPS
-        found = self._relaxed(xi, guess, cuts, tolerance, most)
+        found = self._relaxed(problem, guess, most)
         if found.is_found or not can_factorise:
             return found
-        exact = self.exact.solve(xi, found, cuts, tolerance, self._MOST_STEPS)
+        exact = self.exact.solve(problem, found, self._MOST_STEPS)
         return exact._replace(coarse=found.coarse)
 
-    def _is_exact(self, cuts: LinearConstraints) -> bool:
-        below = self._LARGEST_FOR_GRAM if len(cuts.rows) else self._LARGEST_PREDICTING
+    def _is_exact(self, problem: MirrorProblem) -> bool:
+        below = self._LARGEST_FOR_GRAM if len(problem.rows) else self._LARGEST_PREDICTING
         limit = self._LARGEST_EXACT if self._is_top else below
         if self._operator.order > 1 and not self._level.is_geometric:
             limit = self._LARGEST_EXACT_ALGEBRAIC[self._level.dimension > 2]
@@ -110,27 +107,23 @@ class MultilevelActiveSet:
             or self._coarser is None
         )
 
-    def _predicted(
-        self, xi: Array, guess: ActiveSetSolution, cuts: LinearConstraints
-    ) -> ActiveSetSolution:
+    def _predicted(self, problem: MirrorProblem, guess: ActiveSetSolution) -> ActiveSetSolution:
         """Return the guess, changed as the coarser level's solution changes."""
         level, coarser = self._level, self._coarser
         assert coarser is not None
-        old, xi, rows = guess.coarse, level.restrict(xi), np.zeros((0, coarser._space.size))
+        old, coarse = guess.coarse, MirrorProblem(level.restrict(problem.xi), self._PREDICTING)
         if old is None:
             old = ActiveSetSolution(
                 level.restrict(guess.x), coarser._rounded(level.restrict(guess.contact))
             )
-            if len(cuts.rows):
-                old = coarser.solve(xi, old, LinearConstraints(rows, np.zeros(0)), self._PREDICTING)
-        limits = cuts.limits
-        if len(cuts.rows):
+            if len(problem.rows):
+                old = coarser.solve(coarse, old)
+        if len(problem.rows):
             # The same violations, so that the coarse level's error in x does not count.
-            rows = self._restricted(cuts.rows)
-            limits = (
-                limits - self._space.dots(cuts.rows, guess.x) + coarser._space.dots(rows, old.x)
-            )
-        new = coarser.solve(xi, old, LinearConstraints(rows, limits), self._PREDICTING)
+            rows = self._restricted(problem.rows)
+            slack = problem.limits - self._space.dots(problem.rows, guess.x)
+            coarse = coarse._replace(rows=rows, limits=slack + coarser._space.dots(rows, old.x))
+        new = coarser.solve(coarse, old)
         changed = level.prolong(np.abs(new.contact - old.contact)) > 0
         contact = np.where(changed, self._rounded(level.prolong(new.contact)), guess.contact)
         change = level.prolong(new.x - old.x)
@@ -151,22 +144,17 @@ class MultilevelActiveSet:
         return self._PATCH_FACTOR * self._space.norm(jacobi)
 
     def _relaxed(
-        self,
-        xi: Array,
-        guess: ActiveSetSolution,
-        cuts: LinearConstraints,
-        tolerance: float,
-        most_steps: int,
+        self, problem: MirrorProblem, guess: ActiveSetSolution, most_steps: int
     ) -> ActiveSetSolution:
-        space, operator, exact, (rows, limits) = self._space, self._operator, self.exact, cuts
-        x, contact, t, gram, _, coarse = self._predicted(xi, guess, cuts)
+        space, operator, exact = self._space, self._operator, self.exact
+        xi, tolerance, rows, limits = problem
+        x, contact, t, gram, _, coarse = self._predicted(problem, guess)
         if len(rows):
             # The coarser level misses the part of each row that a smoother would solve for.
             gram = gram + space.gram(rows, (contact == 0) / operator.ceiling)
             minimise = quadratic_solver(gram)
             left_unmet = self._LEFT_UNMET * np.max(space.dots(rows, guess.x) - limits)
         for count in range(most_steps):
-            self.steps += 1
             moved, x = xi - t @ rows if len(rows) else xi, exact.held(x, contact)
             gain = self._GAIN * self._TIGHTENING ** max(count - self._LOOSE_STEPS, 0)
             relax = operator.relaxation(contact == 0, max(gain, self._LEAST_GAIN))

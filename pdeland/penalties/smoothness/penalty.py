@@ -8,7 +8,7 @@ from pdeland.penalties.bregman_projection import Projection
 from pdeland.penalties.convex import Field
 from pdeland.penalties.gradient import GradientPenalty
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.penalties.smoothness.active_set import ActiveSetSolution, LinearConstraints
+from pdeland.penalties.smoothness.active_set import ActiveSetSolution, MirrorProblem
 from pdeland.penalties.smoothness.multilevel import MultilevelActiveSet
 from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.spaces.base import Array
@@ -99,20 +99,17 @@ class Smoothness(GradientPenalty):
         x, xi = super().start(x0, typical_change)
         return self._keep(ActiveSetSolution(x, np.zeros(len(x)))), xi
 
-    def _solve(
-        self, xi: Array, tolerance: float, cuts: LinearConstraints | None = None
-    ) -> ActiveSetSolution:
+    def _solve(self, problem: MirrorProblem) -> ActiveSetSolution:
         guess = ActiveSetSolution(self._kept[0], self._kept[1], coarse=self._coarse)
-        none = LinearConstraints(np.zeros((0, len(xi))), np.zeros(0))
-        return self._solver.solve(xi, guess, cuts or none, tolerance)
+        return self._solver.solve(problem, guess)
 
     def mirror(self, xi: Array) -> Array:
-        solution = self._solve(self.space.array(xi), 0.0)
+        solution = self._solve(MirrorProblem(self.space.array(xi), 0.0))
         self._warn_unless(solution.is_found)
         return solution.x
 
     def follow(self, xi: Array) -> Array:
-        solution = self._solve(xi, self.tolerance)
+        solution = self._solve(MirrorProblem(xi, self.tolerance))
         self._warn_unless(solution.is_found)
         return self._keep(solution)
 
@@ -126,7 +123,7 @@ class Smoothness(GradientPenalty):
         if self.space.count(x != self._kept[0]):
             self._keep(ActiveSetSolution(x, self._contact(xi, x)))
         solution = self._solve(
-            xi, self.tolerance, LinearConstraints(half_spaces.rows, half_spaces.limits)
+            MirrorProblem(xi, self.tolerance, half_spaces.rows, half_spaces.limits)
         )
         if not solution.is_found:
             return None
