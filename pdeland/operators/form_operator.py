@@ -32,12 +32,10 @@ if TYPE_CHECKING:  # Python 3.12 has no defaults for type variables, but type ch
     import typing_extensions as checked
 
     # The value of a Function, a list or a Constant; and the data, by default the whole state.
-    Sought = checked.TypeVar(
-        "Sought", fem.Function, list[Any], float | Array, default=float | Array
-    )
+    Value = checked.TypeVar("Value", fem.Function, list[Any], float | Array, default=float | Array)
     Data = checked.TypeVar("Data", default=fem.Function)
 else:
-    Sought, Data = TypeVar("Sought"), TypeVar("Data")
+    Value, Data = TypeVar("Value"), TypeVar("Data")
 
 # A rank's share of the gradient in each Function, as a local array.
 type Shares = dict[fem.Function, Array]
@@ -141,12 +139,12 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         self,
         unknowns: Sequence[fem.Function],
         earlier: Sequence[fem.Function],
-        clocks: Sequence[Any],
+        changing: Sequence[Any],
         compiler: Compiler,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
         self.residual = residual = Residual(
-            self._forms, self._state, unknowns, earlier, clocks, compiler, petsc_options
+            self._forms, self._state, unknowns, earlier, changing, compiler, petsc_options
         )
         self._poles = Poles(residual, self._deformations)
         self._in_residual = {f: i for i, f in enumerate(residual.sources) if residual.depends_on(f)}

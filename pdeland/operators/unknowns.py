@@ -22,12 +22,12 @@ type Parameter = fem.Function | fem.Constant
 
 
 class Unknown:
-    """A Function that is sought.
+    """A Function that is unknown.
 
     Attributes:
         holder: What the user's forms and Dirichlet conditions name.
         function: The Function that stands for it in the operator's forms.
-        space: The space in which it is sought.
+        space: The space of its values.
     """
 
     def __init__(self, given: fem.Function, compiler: Compiler) -> None:
@@ -72,7 +72,7 @@ def _stand_in(constant: fem.Constant, mesh: Mesh) -> fem.Function:
 
 
 class _Number(Unknown):
-    """A Constant that is sought."""
+    """A Constant that is unknown."""
 
     def __init__(self, given: fem.Constant, mesh: Mesh) -> None:
         self.holder, self.function = given, _stand_in(given, mesh)
@@ -87,7 +87,7 @@ class _Number(Unknown):
 
 
 class _HistoryUnknown(Unknown):
-    """A Constant that is sought as a function of time."""
+    """A Constant that is an unknown function of time."""
 
     def __init__(self, given: History, mesh: Mesh, compiler: Compiler) -> None:
         self.holder, self.function = given.constant, _stand_in(given.constant, mesh)

@@ -43,12 +43,12 @@ class Inclusions(TotalVariation):
         self.sparsity = require_number("sparsity", sparsity)
         self.weight: Any = weight
 
-    def _measured(self, differences: DiscreteGradient) -> DiscreteGradient:
+    def _measured(self, gradient: DiscreteGradient) -> DiscreteGradient:
         space = self.space
         if on_any_rank(space.comm, np.any((self.weight <= 0) | np.isinf(self.weight))):
             raise InputError("The weight must be finite and above zero everywhere.")
         means = self._geometry.means(np.full(space.size, self.weight))[0]
-        return replace(differences, measures=differences.measures * means)
+        return replace(gradient, measures=gradient.measures * means)
 
     def _pointwise(self, xi: Array) -> Array:
         return self.clip(xi - np.clip(xi, -self.sparsity, self.sparsity))

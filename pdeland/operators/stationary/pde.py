@@ -6,7 +6,7 @@ from typing import Any
 from pdeland._jit import Compiler
 from pdeland.errors import InputError
 from pdeland.operators.base import Accuracy, Tangent, finite_array
-from pdeland.operators.form_operator import Data, FormOperator, Shares, Sought, listed
+from pdeland.operators.form_operator import Data, FormOperator, Shares, Value, listed
 from pdeland.operators.observation.observations import Observation
 from pdeland.operators.observation.readers import MatrixReader
 from pdeland.operators.stationary.sensor_fields import SensorFields, sensors_of
@@ -30,7 +30,7 @@ from dolfinx.mesh import EntityMap
 _SMALLEST_INEXACT = 10_000
 
 
-class PDEOperator(FormOperator[Sought, Data]):
+class PDEOperator(FormOperator[Value, Data]):
     """F(x) = observation(u), where the state u solves residual(u, x; v) = 0 for all v.
 
     The residual may be nonlinear and non-symmetric; its derivative and the exact discrete adjoint
@@ -57,7 +57,7 @@ class PDEOperator(FormOperator[Sought, Data]):
         self,
         residual: ufl.Form | Sequence[ufl.Form],
         state: fem.Function | Sequence[fem.Function],
-        parameter: Sought | fem.Constant,
+        parameter: Value | fem.Constant,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         observation: Observation[Data] | None = None,
@@ -80,7 +80,7 @@ class PDEOperator(FormOperator[Sought, Data]):
         self._state_guess, self._adjoint_guess = Recycler(), Recycler(transpose=True)
         self._sensor_fields: SensorFields | None = None
 
-    def solve(self, x: Sought) -> fem.Function | list[fem.Function]:
+    def solve(self, x: Value) -> fem.Function | list[fem.Function]:
         """Return the state for the parameter x, in new Functions."""
         inputs = self._inputs(finite_array(self.domain, x, "x"))
         return self._as_functions(self._solve(inputs, None, in_loop=False).state)

@@ -9,7 +9,7 @@ from typing import Any
 from pdeland._jit import Compiler
 from pdeland.errors import InputError, SolverError, require_number
 from pdeland.operators.base import Accuracy, Tangent, finite_array
-from pdeland.operators.form_operator import FormOperator, Shares, Sought, listed
+from pdeland.operators.form_operator import FormOperator, Shares, Value, listed
 from pdeland.operators.observation.observations import Observation
 from pdeland.operators.observation.schedule import Schedule, time_levels
 from pdeland.operators.transient.history import History
@@ -40,7 +40,7 @@ from mpi4py import MPI
 _DEFAULT_MEMORY, _FEWEST_BY_DEFAULT = 1e9, 32
 
 
-class TimeDependentOperator(FormOperator[Sought, Any]):
+class TimeDependentOperator(FormOperator[Value, Any]):
     """F(x) = readings of u₁, u₂, …, where residual(uₙ, uₙ₋₁, x; v) = 0 at each time step.
 
     The adjoint is exact for this scheme. It needs the state of every step, at 8 bytes for each
@@ -76,14 +76,14 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
     _previous: list[fem.Function]
     _schedule: Schedule
     _initials: dict[Unknown, InitialValue]
-    _clock: TimeInputs
+    _time_inputs: TimeInputs
 
     def __init__(
         self,
         residual: ufl.Form | Sequence[ufl.Form],
         state: fem.Function | Sequence[fem.Function],
         previous: fem.Function | Sequence[fem.Function],
-        parameter: Sought | fem.Constant,
+        parameter: Value | fem.Constant,
         *,
         times: npt.ArrayLike,
         time: fem.Constant | None = None,
@@ -112,17 +112,16 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         self.codomain = self._schedule.space
         self._initials = initial_values(self._unknowns, self._previous, first=unknown_initial)
         settable = [*inputs_of(*self._forms), *self._reader.knowns, *self._state.boundary_sources]
-        states = self._state.functions, self._previous
-        sought = [unknown.holder for unknown in self._active]
-        self._clock = TimeInputs(self.times, time, time_step, update, settable, *states, sought)
-        clocks = self._clock.changing()
-        self._sort_inputs(clocks, compiler, petsc_options)
-        self._capacity = self._levels_in(memory, clocks)
+        own = self._state.functions, self._previous, [unknown.holder for unknown in self._active]
+        self._time_inputs = TimeInputs(self.times, time, time_step, update, settable, *own)
+        changing = self._time_inputs.changing()
+        self._sort_inputs(changing, compiler, petsc_options)
+        self._capacity = self._levels_in(memory, changing)
         self._has_marched = False
 
-    def _levels_in(self, memory: float | None, clocks: Sequence[Any]) -> int:
+    def _levels_in(self, memory: float | None, changing: Sequence[Any]) -> int:
         """Return how many levels fit in the memory of every rank."""
-        own = 8 * (self._state.size + sum(storage(source).size for source in clocks))
+        own = 8 * (self._state.size + sum(storage(source).size for source in changing))
         size = self._state.comm.allreduce(own, op=MPI.MAX)
         if memory is None:
             return max(int(_DEFAULT_MEMORY // size), _FEWEST_BY_DEFAULT)
@@ -134,7 +133,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         return int(memory // size)
 
     def _sort_inputs(
-        self, clocks: list[Any], compiler: Compiler, petsc_options: Mapping[str, Any] | None
+        self, changing: list[Any], compiler: Compiler, petsc_options: Mapping[str, Any] | None
     ) -> None:
         """Build the residual, which must know what changes from step to step."""
         functions: list[fem.Function] = [unknown.function for unknown in self._active]
@@ -143,9 +142,9 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
             f for f in self._previous if any(f is u.holder for u in self._unknowns)
         ]
         earlier = [f for f in self._previous if not any(f is other for other in initial)]
-        self._build_residual([*functions, *initial], earlier, clocks, compiler, petsc_options)
+        self._build_residual([*functions, *initial], earlier, changing, compiler, petsc_options)
         histories: list[fem.Function] = self._check_unknowns()
-        varying = [*self._state.functions, *self._previous, *clocks, *histories]
+        varying = [*self._state.functions, *self._previous, *changing, *histories]
         if not self.residual.matrix_depends_on(varying):
             self.residual.solves_per_matrix = 2 * (len(self.times) - 1)
 
@@ -171,7 +170,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         if self._schedule.uses(0) and set(self._previous) & set(self._reader.varying):
             raise InputError("An observation of previous cannot be read before the first step.")
         if any(map(self._uses, self._previous)):
-            self._clock.require_steps_known()
+            self._time_inputs.require_steps_known()
         histories = []
         for given, unknown in zip(listed(self.parameter), self._unknowns, strict=True):
             if isinstance(given, History):
@@ -195,10 +194,12 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         self, spread: Mapping[Unknown, Array], level: TimeLevel, last: int
     ) -> Generator[TimeLevel]:
         """Yield the levels after this one. The user's inputs are restored after the last."""
-        with closing(self._clock.ticks(last, level.number, level.settings)) as ticks:
+        with closing(self._time_inputs.ticks(last, level.number, level.settings)) as ticks:
             for n in ticks:
                 knowns = self._snapshot()
-                settings = level.settings and self._clock.settings({**level.settings, **knowns})
+                settings = level.settings and self._time_inputs.settings(
+                    {**level.settings, **knowns}
+                )
                 inputs = {**knowns, **self._locals(spread, n)}
                 values = self._with_previous(inputs, level.state)
                 self._verify_once(values)
@@ -215,9 +216,9 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         self._require_unmoved_mesh()
         state = self._initial(x, self._state.owned([p.x.array for p in self._previous]))
         spread, knowns = self._spread(x), self._reader.knowns if self._schedule.uses(0) else []
-        inputs = {**self._clock.at_start(knowns), **self._locals(spread, 0)}
+        inputs = {**self._time_inputs.at_start(knowns), **self._locals(spread, 0)}
         first = TimeLevel(
-            0, state, inputs, self._clock.settings({}) if last >= self._capacity else {}
+            0, state, inputs, self._time_inputs.settings({}) if last >= self._capacity else {}
         )
         march = partial(self._march, spread)
         trajectory = Trajectory(march, last, self._capacity, self._state.comm)
@@ -238,7 +239,7 @@ class TimeDependentOperator(FormOperator[Sought, Any]):
         inputs = self._with_previous(level.inputs, before.state) if before else level.inputs
         return {**inputs, **self._state.values(level.state)}
 
-    def solve(self, x: Sought) -> Iterator[fem.Function | list[fem.Function]]:
+    def solve(self, x: Value) -> Iterator[fem.Function | list[fem.Function]]:
         """Yield the state at each of the times, the initial one first, in new Functions."""
         trajectory = self._integrate(finite_array(self.domain, x, "x"), len(self.times) - 1)
         return (self._as_functions(level.state) for level in trajectory.forwards())

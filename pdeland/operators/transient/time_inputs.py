@@ -31,7 +31,7 @@ class TimeInputs:
         inputs: The Functions and Constants in the forms and the Dirichlet conditions.
         state: The Functions that are solved for.
         previous: Their values one step earlier.
-        sought: The Functions and Constants that are unknown.
+        unknowns: The Functions and Constants that are unknown.
     """
 
     def __init__(
@@ -43,12 +43,12 @@ class TimeInputs:
         inputs: Sequence[Any],
         state: Sequence[fem.Function],
         previous: Sequence[fem.Function],
-        sought: Sequence[Any],
+        unknowns: Sequence[Any],
     ) -> None:
         given = [constant for constant in (time, time_step) if constant is not None]
         if not all(isinstance(c, fem.Constant) and c.ufl_shape == () for c in given):
             raise InputError("time and time_step must be dolfinx Constants that the form uses.")
-        if any(_is_among(c, sought) for c in given) or (given and time is time_step):
+        if any(_is_among(c, unknowns) for c in given) or (given and time is time_step):
             raise InputError("time, time_step and the parameter must be different Constants.")
         if not (update is None or callable(update)):
             raise InputError("update must be a function of the time.")
@@ -59,8 +59,8 @@ class TimeInputs:
         self._steps = np.diff(times)
         if np.ptp(self._steps) <= _ROUNDING * self._steps.mean():
             self._steps[:] = self._steps.mean()
-        self._state, self._previous, self._sought = state, previous, sought
-        self._own = [*state, *previous, *sought]
+        self._state, self._previous, self._unknowns = state, previous, unknowns
+        self._own = [*state, *previous, *unknowns]
         self._knowns = [i for i in dict.fromkeys([*inputs, *given]) if not _is_among(i, self._own)]
         self._settable, self._comm = self._knowns + self._own, state[0].function_space.mesh.comm
 
@@ -126,7 +126,7 @@ class TimeInputs:
                 for level in range(1, len(self._times)):
                     self._set(level)
                 runs.append(snapshot(self._knowns, {}))
-                is_written |= not all(np.array_equal(storage(s), own[s]) for s in self._sought)
+                is_written |= not all(np.array_equal(storage(s), own[s]) for s in self._unknowns)
                 # Copying the state into `previous`, as a plain loop does, does no harm.
                 is_written |= not all(
                     np.array_equal(storage(p), own[p]) or np.array_equal(storage(p), own[u])

@@ -33,17 +33,17 @@ class DualField:
     _SPREADING_STEPS, _REACH = 10, 0.3
 
     def __init__(
-        self, differences: DiscreteGradient, space: DiagonalSpace, geometry: GradientGeometry
+        self, gradient: DiscreteGradient, space: DiagonalSpace, geometry: GradientGeometry
     ) -> None:
         self._geometry = geometry
-        self.space, self.measures, self.keys = space, differences.measures, differences.keys
-        self._shape = differences.components, len(self.measures)
+        self.space, self.measures, self.keys = space, gradient.measures, gradient.keys
+        self._shape = gradient.components, len(self.measures)
         self._gradient, sizes = (
             SparseMap(petsc_matrix(sp.csr_array(rows), space.size, space.comm))
-            for rows in (differences.rows, abs(differences.rows))
+            for rows in (gradient.rows, abs(gradient.rows))
         )
         # Gershgorin's bound gives each place its own step, which suits graded meshes.
-        spread = sizes.transpose(np.tile(self.measures, differences.components)) / space.weights
+        spread = sizes.transpose(np.tile(self.measures, gradient.components)) / space.weights
         bounds = sizes(spread).reshape(self._shape).max(axis=0)
         self._steps = 1 / np.where(bounds > 0, bounds, np.inf)
         self._metric = self.measures * bounds
@@ -51,7 +51,7 @@ class DualField:
         self.can_spread = geometry.entries.whole_size >= self._LEAST_SPREAD
         self._fused = None
         if geometry.entries.whole_size >= self._LEAST_FUSED:
-            fused = FusedSweep(differences, self._steps, space)
+            fused = FusedSweep(gradient, self._steps, space)
             self._fused = fused if fused.is_available else None
 
     def gradient(self, x: Array) -> Array:

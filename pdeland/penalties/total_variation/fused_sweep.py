@@ -44,11 +44,9 @@ class FusedSweep:
         is_available: Whether every rank has the kernel.
     """
 
-    def __init__(self, differences: DiscreteGradient, steps: Array, space: DiagonalSpace) -> None:
+    def __init__(self, gradient: DiscreteGradient, steps: Array, space: DiagonalSpace) -> None:
         count, comm = len(steps), space.comm
-        blocks = [
-            differences.rows[c * count : (c + 1) * count] for c in range(differences.components)
-        ]
+        blocks = [gradient.rows[c * count : (c + 1) * count] for c in range(gradient.components)]
         pattern = sp.csr_array(sum(abs(block) for block in blocks))
         widths = np.diff(pattern.indptr)
         width = comm.allreduce(int(widths.max(initial=1)), MPI.MAX)
@@ -68,7 +66,7 @@ class FusedSweep:
             places = np.repeat(np.arange(count), widths)
             for c, block in enumerate(blocks):
                 self._slopes[:, c][is_used] = block[places, pattern.indices]
-        self._steps, self._measures = steps, np.ascontiguousarray(differences.measures)
+        self._steps, self._measures = steps, np.ascontiguousarray(gradient.measures)
         self._weights, self._kernel = space.weights, compiled(_SOURCE, C=len(blocks), M=width)
         self.is_available = not on_any_rank(comm, self._kernel is None)
 

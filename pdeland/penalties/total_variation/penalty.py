@@ -58,9 +58,9 @@ class TotalVariation(GradientPenalty):
             self._measured(self._geometry.differences), self.space, self._geometry
         )
 
-    def _measured(self, differences: DiscreteGradient) -> DiscreteGradient:
-        """Return the differences with the measure in which |∇x| is integrated."""
-        return differences
+    def _measured(self, gradient: DiscreteGradient) -> DiscreteGradient:
+        """Return the gradient with the measure in which |∇x| is integrated."""
+        return gradient
 
     def _pointwise(self, xi: Array) -> Array:
         """The mirror map of R without its gradient term."""

@@ -81,7 +81,7 @@ class ParameterMap[X, Y](Wrapper[X, Y]):
             ]
         )
 
-    def _lowered(self, gradient: Array) -> Array:
+    def _pulled_back(self, gradient: Array) -> Array:
         inner = self.inner.domain
         total, duals = np.zeros(self.domain.size), inner.split(inner.weights * gradient)
         spaces, shares = self.domain.parts, self.domain.split(total)
@@ -90,5 +90,5 @@ class ParameterMap[X, Y](Wrapper[X, Y]):
         return total / self.domain.weights
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
-        maps = by_row(lambda h: self.lifted(h, is_change=True)), by_row(self._lowered)
+        maps = by_row(lambda h: self.lifted(h, is_change=True)), by_row(self._pulled_back)
         return self.inner.tangent(self.lifted(x), accuracy).chained(unknown=maps, matrix=None)
