@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.result import Result, Status
@@ -12,7 +11,7 @@ from pdeland.spaces.collective import on_any_rank
 from pdeland.spaces.joint import ConstantSpace, JointSpace
 
 
-def _named(space: Space[Any], array: Array) -> Iterator[tuple[str, Array]]:
+def _named[X](space: Space[X], array: Array) -> Iterator[tuple[str, Array]]:
     """Yield each unknown's part of an array form, and a Constant's entry by entry. Collective."""
     parts = [("the unknown", space, array)]
     if isinstance(space, JointSpace):

@@ -54,7 +54,8 @@ def _result[X](last: Iterate[X], status: Status, step: Step, stops: Sequence[Sto
         remarks=tuple(filter(None, (part.remark(status) for part in (step, *stops)))),
         _error_bars=partial(error_bars, run, x, residual, step.linearised),
     )
-    findings = {name: value for part in (step, *stops) for name, value in part.findings().items()}
+    for part in (step, *stops):
+        result = replace(result, **part.findings())
     advise = all(stop.advises_on_outliers for stop in stops)
-    result = with_outliers(replace(result, **findings), run.misfit, final.unscreened, advise=advise)
+    result = with_outliers(result, run.misfit, final.unscreened, advise=advise)
     return with_flat_start(result, run, x, final)

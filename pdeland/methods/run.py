@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 from pdeland.methods.misfit import Misfit
 from pdeland.methods.result import Record, Status
@@ -14,6 +14,14 @@ from pdeland.spaces.base import Array
 from pdeland.spaces.saved import Saved
 
 type Notes = Mapping[str, Any]
+
+
+class Findings(TypedDict, total=False):
+    """The attributes of the result that a part may set."""
+
+    penalty: Penalty
+    degrees_of_freedom: float
+    risks: dict[str, float]
 
 
 @dataclass
@@ -84,7 +92,7 @@ class Part:
         """Return what the result's message should add."""
         return ""
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self) -> Findings:
         """Return further attributes of the result."""
         return {}
 

@@ -8,7 +8,6 @@ So the forms do not depend on the number of electrodes.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count as naturals
-from typing import Any
 
 from pdeland._jit import Compiler
 from pdeland.errors import InputError, SolverError
@@ -107,8 +106,8 @@ class Body(PDEOperator):
         sigma: fem.Function,
         electrodes: Sequence[ufl.Measure],
         degree: int,
-        petsc_options: Mapping[str, Any] | None,
-        jit_options: dict[str, Any] | None,
+        petsc_options: Mapping[str, object] | None,
+        jit_options: dict[str, object] | None,
     ) -> None:
         mesh, count = sigma.function_space.mesh, len(electrodes)
         self.space = fem.functionspace(mesh, ("P", degree))

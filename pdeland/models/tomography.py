@@ -7,6 +7,7 @@ The complete electrode model has a potential u in the body and a voltage Uₗ on
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from pdeland.errors import InputError, require_count
@@ -107,7 +108,7 @@ class Tomography(ArrayOperator):
         contact_impedance: npt.ArrayLike,
         weights: npt.ArrayLike | None = None,
         degree: int = 1,
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: Mapping[str, object] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
         _require_electrodes(conductivity, electrodes)
@@ -121,16 +122,19 @@ class Tomography(ArrayOperator):
         self._set_patterns(injections, measurements, weights)
         degree = require_count("degree", degree)
         self._body = Body(conductivity, electrodes, degree, petsc_options, jit_options)
-        self._options: dict[str, Any] = {
-            "degree": degree,
-            "petsc_options": petsc_options,
-            "jit_options": jit_options,
-        }
+        self._like = partial(
+            Tomography, degree=degree, petsc_options=petsc_options, jit_options=jit_options
+        )
         self.domain, self.contact_impedance = self._body.domain, self._body.contact_impedance
         self.contact_impedance.value[:] = z
         self._unknowns_per_rank = self.domain.dimension / self.domain.comm.size
 
-    def _set_patterns(self, injections: Any, measurements: Any, weights: Any) -> None:
+    def _set_patterns(
+        self,
+        injections: npt.ArrayLike,
+        measurements: npt.ArrayLike | None,
+        weights: npt.ArrayLike | None,
+    ) -> None:
         currents = _patterns(injections, "injections", self._count)
         imbalance = np.abs(currents.sum(axis=1)) / np.abs(currents).sum(axis=1)
         if imbalance.max() > _WORST_IMBALANCE:
@@ -163,9 +167,7 @@ class Tomography(ArrayOperator):
         sigma = fem.Function(fem.functionspace(self._body.space.mesh, ("DG", 0)))
         sigma.interpolate(self.domain.element(self.start()))
         z = self.contact_impedance.value
-        return Tomography(
-            sigma, self.electrodes, self.injections, contact_impedance=z, **self._options
-        )
+        return self._like(sigma, self.electrodes, self.injections, contact_impedance=z)
 
     def by_injection(self) -> System:
         """Return the same map with an equation for each injection, for `Sampling`."""

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from pdeland.errors import InputError
 from pdeland.spaces.base import Array, ArrayMap, Space
 from pdeland.spaces.collective import on_any_rank
-from pdeland.spaces.foreign import as_space
+from pdeland.spaces.foreign import InnerProduct, as_space
 from pdeland.spaces.overridable import overridable
 
 import numpy as np
@@ -28,16 +28,6 @@ class Linearization[X, Y](Protocol):
 
     def adjoint(self, w: Y, /) -> X:
         """Return F′(x)* w, with respect to the inner products of the two spaces."""
-
-
-class InnerProduct[X](Protocol):
-    """All that a space of your own needs."""
-
-    def inner(self, a: X, b: X, /) -> float:
-        """Return the inner product of two elements."""
-
-    def norm(self, a: X, /) -> float:
-        """Return the norm of an element."""
 
 
 class Operator[X, Y](Protocol):

@@ -1,12 +1,12 @@
 """The base of the operators that are built from a UFL residual."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from pdeland._jit import Compiler
 from pdeland.errors import InputError, SolverError
 from pdeland.operators.base import ArrayOperator
-from pdeland.operators.form_scope import FormScope, require_real
+from pdeland.operators.form_scope import FormScope, Input, require_real
 from pdeland.operators.observation.observations import FieldObservation, Observation
 from pdeland.operators.observation.point_location import GeometrySnapshot
 from pdeland.operators.unknowns import Parameter, Unknown, unknowns_of
@@ -41,12 +41,12 @@ else:
 type Shares = dict[fem.Function, Array]
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: Input | Sequence[Input]) -> list[Input]:
     """Return a list or tuple as a list, and anything else as a list of one."""
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _conditions(bcs: Any) -> list[fem.DirichletBC]:
+def _conditions(bcs: Iterable[fem.DirichletBC] | fem.DirichletBC | None) -> list[fem.DirichletBC]:
     given = list(bcs) if np.iterable(bcs) else [] if bcs is None else [bcs]
     if not all(isinstance(bc, fem.DirichletBC) for bc in given):
         raise InputError("bcs must be a flat list of conditions from dolfinx.fem.dirichletbc.")
@@ -84,7 +84,7 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         previous: Sequence[fem.Function],
         parameter: Parameter | Sequence[Parameter],
         bcs: Sequence[fem.DirichletBC] | None,
-        observation: Observation[Any] | None,
+        observation: Observation[Y] | None,
         nullspace: NullSpace,
         compiler: Compiler,
     ) -> None:
@@ -139,9 +139,9 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
         self,
         unknowns: Sequence[fem.Function],
         earlier: Sequence[fem.Function],
-        changing: Sequence[Any],
+        changing: Sequence[Input],
         compiler: Compiler,
-        petsc_options: Mapping[str, Any] | None,
+        petsc_options: Mapping[str, object] | None,
     ) -> None:
         self.residual = residual = Residual(
             self._forms, self._state, unknowns, earlier, changing, compiler, petsc_options

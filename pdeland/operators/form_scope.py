@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from pdeland._jit import Compiler, compile_form
 from pdeland.errors import InputError
@@ -16,6 +15,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+
+type Input = fem.Function | fem.Constant
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class FormScope:
         return self.state[blocks[0]]
 
 
-def require_real(source: Any) -> None:
+def require_real(source: object) -> None:
     """Refuse what is not a Function or a Constant in double precision."""
     if not isinstance(source, fem.Function | fem.Constant):
         raise InputError(

@@ -31,7 +31,7 @@ def as_field(value: object, space: Space, name: str) -> Array | float:
     return field
 
 
-def _shares(value: Any, space: JointSpace, name: str) -> list[Any]:
+def _shares(value: object, space: JointSpace, name: str) -> list[object]:
     """Return a setting's value for each of several unknowns."""
     count = len(space.parts)
     if isinstance(value, np.ndarray) and value.ndim:
@@ -42,16 +42,6 @@ def _shares(value: Any, space: JointSpace, name: str) -> list[Any]:
     if len(value) != count:
         raise InputError(f"{name} must be one number, or a list of {count}: one for each unknown.")
     return list(value)
-
-
-def _require_ordered(lower: Any, upper: Any, comm: MPI.Comm) -> None:
-    if on_any_rank(comm, np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
-        values = (
-            f" ({lower!s} > {upper!s})"
-            if np.isscalar(lower) and np.isscalar(upper)
-            else " somewhere"
-        )
-        raise InputError(f"The lower bound is above the upper bound{values}. Are they swapped?")
 
 
 class Box(Penalty):
@@ -77,7 +67,14 @@ class Box(Penalty):
         if any(isinstance(bound, str) for bound in (lower, upper)):
             raise InputError("A bound must be a number or an element of the unknown's space.")
         if np.isscalar(self.lower) and np.isscalar(self.upper):
-            _require_ordered(self.lower, self.upper, MPI.COMM_SELF)
+            self._require_ordered(MPI.COMM_SELF)
+
+    def _require_ordered(self, comm: MPI.Comm) -> None:
+        lower, upper = self.lower, self.upper
+        if on_any_rank(comm, np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
+            are_numbers = np.isscalar(lower) and np.isscalar(upper)
+            where = f"({lower!s} > {upper!s})" if are_numbers else "somewhere"
+            raise InputError(f"The lower bound is above the upper bound {where}. Are they swapped?")
 
     def bind(self, space: Space) -> Self:
         if isinstance(space, JointSpace):
@@ -88,7 +85,7 @@ class Box(Penalty):
         for name in self._BY_UNKNOWN:
             label = f"The {name} bound" if name in Box._BY_UNKNOWN else f"The {name}"
             setattr(bound, name, as_field(getattr(self, name), space, label))
-        _require_ordered(bound.lower, bound.upper, space.comm)
+        bound._require_ordered(space.comm)
         bound._prepare()
         return bound
 

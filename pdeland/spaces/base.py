@@ -43,7 +43,7 @@ class Space[X](ABC):
 
     @overridable
     def parts(self) -> Sequence["Space[Any]"]:
-        """The factors of a product. Any other space is a product of one."""
+        """The factors of a product. A plain space is a product of one."""
         return [self]
 
     def split(self, array: Array) -> list[Array]:

@@ -37,7 +37,7 @@ class ProductSpace(Space[list[Any]]):
     def split(self, array: Array) -> list[Array]:
         return [array[span] for span in self._spans]
 
-    def array(self, element: Any) -> Array:
+    def array(self, element: Sequence[object] | Array) -> Array:
         if isinstance(element, np.ndarray) and element.shape == (self.size,):
             return element
         if not hasattr(element, "__len__") or len(element) != len(self.parts):
@@ -73,3 +73,10 @@ class ProductSpace(Space[list[Any]]):
 
     def random_mask(self, generator: np.random.Generator, fraction: float) -> Array:
         return np.concatenate([part.random_mask(generator, fraction) for part in self.parts])
+
+
+def factors[X](space: Space[X]) -> list[object]:
+    """Return the spaces that a product, or a product of products, is made of."""
+    if isinstance(space, ProductSpace):
+        return [factor for part in space.parts for factor in factors(part)]
+    return [space]

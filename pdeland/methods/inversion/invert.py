@@ -37,10 +37,10 @@ _FIRST_PRIOR = Prior(reach=0.1, order=1)
 # Quadrature weights vary by a factor of 2 or 4. Weights that vary more were meant as precisions.
 _QUADRATURE_SPREAD = 4.001
 
-type Bound[X] = X | float | Sequence[Any] | None
+type Bound[X] = X | float | Sequence[object] | None
 
 
-def _spread(value: Any, space: Space, name: str, default: float) -> Array:
+def _spread(value: object, space: Space, name: str, default: float) -> Array:
     """Return the array form of None, a number, an element, or a list of those for a product."""
     if isinstance(space, ProductSpace) and isinstance(value, list | tuple):
         if len(value) == len(space.parts):
@@ -56,7 +56,7 @@ def _spread(value: Any, space: Space, name: str, default: float) -> Array:
     return np.full(space.size, default if value is None else as_field(value, space, name))
 
 
-def _deviations(noise_std: Any, space: Space, used: Array) -> Array:
+def _deviations(noise_std: object, space: Space, used: Array) -> Array:
     if isinstance(noise_std, np.ndarray) and noise_std.size == space.size:
         noise_std = np.where(used, real_array(noise_std, "noise_std").ravel(), 1.0)
     try:
@@ -68,7 +68,7 @@ def _deviations(noise_std: Any, space: Space, used: Array) -> Array:
 
 
 def _weighted(
-    operator: ArrayOperator, data: Array, noise_std: Any
+    operator: ArrayOperator, data: Array, noise_std: object
 ) -> tuple[ArrayOperator, float | None]:
     """Return the operator in a norm in which all readings have one deviation, and their δ."""
     space = operator.codomain
@@ -98,7 +98,7 @@ def _weighted(
     return operator, unit and unit * math.sqrt(space.count(used))
 
 
-def _has_matrix(operator: ArrayOperator, x0: Any) -> bool:
+def _has_matrix(operator: ArrayOperator, x0: object) -> bool:
     """Tell whether Newton steps are the cheaper ones."""
     if operator.is_linear:
         return False
@@ -108,7 +108,7 @@ def _has_matrix(operator: ArrayOperator, x0: Any) -> bool:
     return False
 
 
-def _bounded(penalty: Penalty, lower: Any, upper: Any) -> Penalty:
+def _bounded(penalty: Penalty, lower: object, upper: object) -> Penalty:
     penalty = copy.copy(penalty)
     for name, bound, free in ("lower", lower, -np.inf), ("upper", upper, np.inf):
         if bound is None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, Self
+from typing import Self
 
 from pdeland.errors import SolverError
 from pdeland.methods.inversion.choosing import Chooser, Solution
@@ -11,7 +11,7 @@ from pdeland.methods.iterate import Iterate, Move
 from pdeland.methods.linearisation import linearised_at
 from pdeland.methods.misfit import Evaluation, Misfit
 from pdeland.methods.result import Status
-from pdeland.methods.run import Notes, Run
+from pdeland.methods.run import Findings, Notes, Run
 from pdeland.methods.steps.base import Step
 from pdeland.methods.stops.base import Stop
 from pdeland.methods.stops.noise_check import NoiseCheck
@@ -154,7 +154,7 @@ class Refinement(Step):
             words += " The data holds more detail than the result shows."
         return words
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self) -> Findings:
         if self.linearised is None:
             return {}
         return {

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Self
 
 from pdeland.errors import InputError
 from pdeland.methods.iterate import Iterate
 from pdeland.methods.misfit import Evaluation, Misfit
 from pdeland.methods.result import Status
-from pdeland.methods.run import Notes, Run
+from pdeland.methods.run import Findings, Notes, Run
 from pdeland.methods.stops.base import Stop
 from pdeland.methods.stops.freedom import FreedomCount
 from pdeland.methods.stops.noise_check import NoiseCheck
@@ -145,7 +145,7 @@ class LeastRisk(Stop):
         is_finished = status in (Status.CONVERGED, Status.STALLED) and self.conclude(status)
         return self._noise_check().remark if is_finished else ""
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self) -> Findings:
         return {"degrees_of_freedom": self._books.best_freedom}
 
     def memory(self) -> dict[str, Saved]:

@@ -207,12 +207,13 @@ class DifferenceImaging:
         weight *= self._volume / space.integral(weight)
         tau = 1.02 * (1 + settings.eta) / (1 - settings.eta)
         size = self._volume ** (1 / self.calibrated.background.function_space.mesh.topology.dim)
-        bounds: dict[str, Any] = {"lower": self._bound(lower, -1), "upper": self._bound(upper, 1)}
+        lower, upper = self._bound(lower, -1), self._bound(upper, 1)
         target = self._target(statements, deviations)
         largest = max(target, float(np.linalg.norm(deviations)))
+        beta = settings.beta * size
         arguments = {
             "noise_level": target / tau,
-            "penalty": Inclusions(settings.beta * size, settings.sparsity, weight=weight, **bounds),
+            "penalty": Inclusions(beta, settings.sparsity, weight=weight, lower=lower, upper=upper),
             "eta": settings.eta,
             "tau": tau,
             "stop": RelaxingDiscrepancy(largest, round(settings.patience)),
@@ -266,7 +267,7 @@ class DifferenceImaging:
         )
 
 
-def _checked(settings: dict[str, Any]) -> Settings:
+def _checked(settings: dict[str, float]) -> Settings:
     names = [field.name for field in fields(Settings)]
     for name, value in settings.items():
         if name not in names:

@@ -10,7 +10,7 @@ from pdeland.spaces.arrays import ArraySpace, real_array
 from pdeland.spaces.base import Array, ArrayMap, DiagonalSpace, Space
 from pdeland.spaces.collective import on_any_rank
 from pdeland.spaces.fields import L2Space, has_nodal_values
-from pdeland.spaces.product import ProductSpace
+from pdeland.spaces.product import ProductSpace, factors
 
 import numpy as np
 import numpy.typing as npt
@@ -25,13 +25,6 @@ _DERIVATIVES: dict[object, ArrayMap] = {
     np.abs: np.sign,
     np.arcsinh: lambda y: 1 / np.hypot(1, y),
 }
-
-
-def _factors(space: Space[Any]) -> list[Space[Any]]:
-    """Return the spaces that a product, or a product of products, is made of."""
-    if isinstance(space, ProductSpace):
-        return [factor for part in space.parts for factor in _factors(part)]
-    return [space]
 
 
 class Combined[X](Wrapper[X, Array]):
@@ -51,8 +44,7 @@ class Combined[X](Wrapper[X, Array]):
         super().__init__(operator)
         self._matrix, readings = real_array(matrix, "The matrix"), self.inner.codomain
         if not all(
-            isinstance(part, ArraySpace) and (part.weights == 1).all()
-            for part in _factors(readings)
+            isinstance(part, ArraySpace) and (part.weights == 1).all() for part in factors(readings)
         ):
             raise InputError(
                 "Combined needs an operator whose data is one array without weights, "
@@ -108,7 +100,7 @@ class Pointwise[X, Y](Wrapper[X, Y]):
         if not all(
             isinstance(part, DiagonalSpace)
             or (isinstance(part, L2Space) and has_nodal_values(part.function_space))
-            for part in _factors(self.codomain)
+            for part in factors(self.codomain)
         ):
             raise InputError("Pointwise needs data that is arrays or Lagrange Functions.")
         self._function, self._derivative = function, slope

@@ -6,7 +6,6 @@ same steps, so nothing else has to know of the groups.
 
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
@@ -18,18 +17,18 @@ import numpy as np
 from mpi4py import MPI
 
 # MPI has few communicators, so all systems with the same groups use one.
-_ACROSS: dict[tuple[Any, ...], MPI.Comm] = {}
+_ACROSS: dict[tuple[tuple[int, ...], ...], MPI.Comm] = {}
 
 
 def _world_ranks(comm: MPI.Comm) -> tuple[int, ...]:
     return tuple(comm.group.Translate_ranks(None, MPI.COMM_WORLD.group))
 
 
-def across_groups(comm: MPI.Comm, spaces: Sequence[Space[Any]]) -> MPI.Comm:
+def across_groups[X, Y](comm: MPI.Comm, domain: Space[X], codomain: Space[Y]) -> MPI.Comm:
     """Return the ranks of `comm` that hold the same entries as this one, one from each group."""
     if not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm must be an MPI communicator, such as MPI.COMM_WORLD, not {comm!r}.")
-    own = max((space.comm for space in spaces), key=lambda ranks: ranks.size)
+    own = max(domain.comm, codomain.comm, key=lambda ranks: ranks.size)
     members = _world_ranks(own)
     if not set(members) <= set(_world_ranks(comm)):
         raise InputError("The mesh has ranks that comm lacks. comm must hold whole groups.")
@@ -37,7 +36,7 @@ def across_groups(comm: MPI.Comm, spaces: Sequence[Space[Any]]) -> MPI.Comm:
     if key not in _ACROSS:
         _ACROSS[key] = comm.Split(own.rank, members[0])
     across = _ACROSS[key]
-    marks = [zlib.crc32(np.array(space.positions)) for space in spaces]
+    marks = [zlib.crc32(np.array(space.positions)) for space in (domain, codomain)]
     if on_any_rank(
         comm, len({*map(len, key[1:])}) > 1 or len(set(across.allgather((*marks,)))) > 1
     ):

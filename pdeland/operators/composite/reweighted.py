@@ -9,36 +9,26 @@ from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, by_row
 from pdeland.operators.composite.wrapper import Wrapper
 from pdeland.spaces.base import Array, DiagonalSpace, Space
 from pdeland.spaces.fields import L2Space
-from pdeland.spaces.product import ProductSpace
+from pdeland.spaces.foreign import StoredLike
+from pdeland.spaces.product import ProductSpace, factors
 
 import numpy as np
 
 
-class _Readings[Y](DiagonalSpace[Y]):
+class _Readings[Y](StoredLike[Y], DiagonalSpace[Y]):
     """The elements of another space, with a weight for each entry."""
 
     def __init__(self, space: Space[Y], weights: Array) -> None:
-        self._space, self.weights, self.size, self.comm = space, weights, space.size, space.comm
-
-    def array(self, element: Y | Array) -> Array:
-        return self._space.array(element)
-
-    def element(self, array: Array) -> Y:
-        return self._space.element(array)
-
-    @property
-    def positions(self) -> Array:
-        return self._space.positions
+        super().__init__(space)
+        self.weights = weights
 
 
-def has_entries(space: Space[Any]) -> bool:
+def has_entries[Y](space: Space[Y]) -> bool:
     """Tell whether the space's readings can be weighted one by one."""
-    if isinstance(space, ProductSpace):
-        return all(map(has_entries, space.parts))
-    return isinstance(space, DiagonalSpace | L2Space)
+    return all(isinstance(factor, DiagonalSpace | L2Space) for factor in factors(space))
 
 
-def _reweighted(space: Space[Any], weights: Array) -> Space[Any]:
+def _reweighted[Y](space: Space[Y], weights: Array) -> Space[Any]:
     if isinstance(space, ProductSpace):
         return ProductSpace(list(map(_reweighted, space.parts, space.split(weights))))
     if not has_entries(space):
@@ -49,7 +39,7 @@ def _reweighted(space: Space[Any], weights: Array) -> Space[Any]:
     return _Readings(space, weights)
 
 
-def _represented(space: Space[Any], dual: Array) -> Array:
+def _represented[Y](space: Space[Y], dual: Array) -> Array:
     """Return the w whose inner product with any v is Σ dualᵢ vᵢ."""
     if isinstance(space, ProductSpace):
         return np.concatenate(list(map(_represented, space.parts, space.split(dual))))
@@ -71,10 +61,10 @@ class Reweighted[X, Y](Wrapper[X, Y]):
 
     @cached_property
     def equations(self) -> Sequence[ArrayOperator[X, Any]]:
-        parts = self.inner.equations
-        weights = np.split(self._weights, np.cumsum([e.codomain.size for e in parts])[:-1])
-        pairs = zip(parts, weights, strict=True)
-        return [self] if len(parts) == 1 else [Reweighted(*own) for own in pairs]
+        if len(parts := self.inner.equations) == 1:
+            return [self]
+        pairs = zip(parts, self.codomain.split(self._weights), strict=True)
+        return [Reweighted(*pair) for pair in pairs]
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
         at = self.inner.tangent(x, accuracy and accuracy.before(self._gain))

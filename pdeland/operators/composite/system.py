@@ -35,7 +35,7 @@ def _innermost[X, Y](equation: ArrayOperator[X, Y]) -> ArrayOperator[X, Y]:
     return _innermost(equation.inner) if isinstance(equation, Wrapper) else equation
 
 
-def _share_matrices(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
+def _share_matrices[X, Y](equations: Sequence[ArrayOperator[X, Y]]) -> None:
     """Let PDE operators with the same matrix use one, with one preconditioner."""
     cores = map(_innermost, equations)
     linear = [core for core in cores if isinstance(core, FormOperator) and core.residual.is_linear]
@@ -43,7 +43,7 @@ def _share_matrices(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
     labels = [keys.setdefault(_matrix_key(core.residual), len(keys)) for core in linear]
     if not linear:
         return
-    groups: dict[Hashable, list[Any]] = defaultdict(list)
+    groups: dict[Hashable, list[FormOperator[X, Y]]] = defaultdict(list)
     # Dirichlet entries may differ on one rank alone.
     everywhere = zip(*linear[0].residual.state.comm.allgather(labels), strict=True)
     for label, core in zip(everywhere, linear, strict=True):
@@ -55,11 +55,12 @@ def _share_matrices(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
             first.solves_per_matrix = max(first.solves_per_matrix, 2 + 2 * len(others))
             for residual in others:
                 residual.jacobian = first.jacobian
-    if sum(isinstance(core, PDEOperator) for core in linear) == len(equations) > len(groups):
-        offer_dense_jacobians(list(groups.values()))
+    stationary = [[c for c in group if isinstance(c, PDEOperator)] for group in groups.values()]
+    if sum(map(len, stationary)) == len(equations) > len(groups):
+        offer_dense_jacobians(stationary)
 
 
-def _listed_unknowns(operator: ArrayOperator[Any, Any]) -> Iterator[tuple[int, Unknown]]:
+def _listed_unknowns[X, Y](operator: ArrayOperator[X, Y]) -> Iterator[tuple[int, Unknown]]:
     """Yield the unknowns of the forms, each with its place in this operator's argument."""
     if isinstance(operator, FormOperator):
         yield from enumerate(operator._unknowns)
@@ -70,7 +71,7 @@ def _listed_unknowns(operator: ArrayOperator[Any, Any]) -> Iterator[tuple[int, U
             yield from _listed_unknowns(equation)
 
 
-def _require_one_order(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
+def _require_one_order[X, Y](equations: Sequence[ArrayOperator[X, Y]]) -> None:
     first_seen: dict[Hashable, tuple[int, int]] = {}
     for number, equation in enumerate(equations):
         for place, unknown in _listed_unknowns(equation):
@@ -83,7 +84,7 @@ def _require_one_order(equations: Sequence[ArrayOperator[Any, Any]]) -> None:
                 )
 
 
-def _same_inner_product(a: Space[Any], b: Space[Any]) -> bool:
+def _same_inner_product[X](a: Space[X], b: Space[X]) -> bool:
     if isinstance(a, ProductSpace) and isinstance(b, ProductSpace):
         return len(a.parts) == len(b.parts) and all(map(_same_inner_product, a.parts, b.parts))
     if isinstance(a, FunctionStorage) and isinstance(b, FunctionStorage):
@@ -146,7 +147,7 @@ class System[X](ArrayOperator[X, list[Any]]):
     def _share_out(self, comm: MPI.Comm) -> None:
         if self.ranks:
             raise InputError("One of these operators shares out its experiments already.")
-        equations, across = self._equations, across_groups(comm, [self.domain, self.codomain])
+        equations, across = self._equations, across_groups(comm, self.domain, self.codomain)
         self.ranks, self._across = comm, across
         if across.size > 1:
             ours = np.array_split(range(len(equations)), across.size)[across.rank]

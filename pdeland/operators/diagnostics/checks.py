@@ -1,7 +1,6 @@
 """Checks of an operator's derivative and adjoint, and a map of its sensitivity."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from pdeland.errors import require_count
 from pdeland.operators.base import ArrayOperator, Operator, Tangent, as_array_operator, finite_array
@@ -59,7 +58,7 @@ class DerivativeCheck:
         )
 
 
-def _point[X](operator: ArrayOperator[X, Any], x: X | None) -> Array:
+def _point[X, Y](operator: ArrayOperator[X, Y], x: X | None) -> Array:
     return operator.start() if x is None else finite_array(operator.domain, x, "x").astype(float)
 
 
@@ -80,7 +79,7 @@ def check_derivative[X, Y](
     point = _point(flat, x)
     generator = np.random.default_rng(require_count("seed", seed, minimum=0))
     directions = _directions(flat, point, generator)
-    equations: dict[str, ArrayOperator[X, Any]] = {}
+    equations: dict[str, ArrayOperator[X, Y]] = {}
     if len(flat.equations) > 1:
         equations = {f"equation {i}": equation for i, equation in enumerate(flat.equations)}
     checks = []
@@ -95,8 +94,8 @@ def check_derivative[X, Y](
     return replace(worst, adjoint_error=max(check.adjoint_error for check in checks))
 
 
-def _directions(
-    operator: ArrayOperator[Any, Any], x: Array, generator: np.random.Generator
+def _directions[X, Y](
+    operator: ArrayOperator[X, Y], x: Array, generator: np.random.Generator
 ) -> dict[str, Array]:
     """Return a direction in each unknown, of that unknown's size."""
     domain = operator.domain
@@ -110,8 +109,8 @@ def _directions(
     return directions
 
 
-def _check_along(
-    operator: ArrayOperator[Any, Any],
+def _check_along[X, Y](
+    operator: ArrayOperator[X, Y],
     x: Array,
     h: Array,
     at: Tangent,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from pdeland.errors import SolverError
 from pdeland.operators.base import ArrayOperator
@@ -50,8 +49,8 @@ class TaylorTest:
     GROWTH, MOST_STEPS = 1e3, 20
     FAR = 0.3  # A remainder above this fraction of the change is far from the limit.
 
-    def __init__(
-        self, operator: ArrayOperator[Any, Any], x: Array, h: Array, value: Array, slope: Array
+    def __init__[X, Y](
+        self, operator: ArrayOperator[X, Y], x: Array, h: Array, value: Array, slope: Array
     ) -> None:
         self._operator, self._norm = operator, operator.codomain.norm
         self._x, self._h, self._value, self._slope = x, h, value, slope

@@ -1,10 +1,9 @@
 """Readings that are integrals."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from pdeland._jit import Compiler
-from pdeland.operators.form_scope import FormScope
+from pdeland.operators.form_scope import FormScope, Input
 from pdeland.operators.observation.readers import MatrixReader
 from pdeland.solvers.assembly.cached_forms import compile_parts
 from pdeland.solvers.forms import terms
@@ -20,6 +19,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+type Share = float | sp.csr_array
+
 
 class Assembled:
     """A form with one test function or none, assembled again when one of its inputs changes."""
@@ -27,10 +28,10 @@ class Assembled:
     def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
         self.inputs = terms.inputs_of(form)
         self._compiled = compile_parts(form, compiler)
-        self._cache: Cache[Any] = Cache(self.inputs)
+        self._cache: Cache[Share] = Cache(self.inputs)
 
-    def _cached[T](self, values: Values, assemble: Callable[[], T]) -> T:
-        def compute() -> T:
+    def _cached(self, values: Values, assemble: Callable[[], Share]) -> Share:
+        def compute() -> Share:
             with installed(self.inputs, values):
                 return assemble()
 
@@ -76,7 +77,7 @@ class FunctionalReader(MatrixReader):
         self._numbers: dict[int, Assembled] = {}
         self._linear: dict[int, fem.Function] = {}
         slopes: dict[fem.Function, dict[int, Assembled]] = {f: {} for f in scope.varying}
-        inputs: list[Any] = []
+        inputs: list[Input] = []
         for i, form in enumerate(map(scope.prepared, forms)):
             for test in form.arguments():
                 state = scope.state_in(test.ufl_function_space())

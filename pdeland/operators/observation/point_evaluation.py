@@ -5,8 +5,7 @@ each sensor. Here UFL lowers the expression to the reference cell, and NumPy eva
 """
 
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
 
 from pdeland._compat import cell_nodes, handler_name
 from pdeland.errors import InputError
@@ -18,7 +17,7 @@ import basix
 import numpy as np
 import scipy.sparse as sp
 import scipy.special
-import ufl
+from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments
@@ -26,11 +25,14 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
+from ufl.finiteelement import AbstractFiniteElement
 
 type Component = tuple[int, ...]
+type Numbers = Array | float
 
 # By UFL's name for the node.
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Callable[..., Numbers]] = {
     "sum": operator.add,
     "product": operator.mul,
     "division": np.divide,
@@ -49,7 +51,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def on_reference_cell(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+def on_reference_cell(expression: Expr) -> Expr:
     """Write an expression in reference values and their derivatives, as FFCx does."""
     expression = apply_function_pullbacks(expand_derivatives(expression))
     for _ in range(2):  # The derivative of the geometry has geometry in it again.
@@ -70,7 +72,11 @@ def _turn(element: basix.finite_element.FiniteElement, table: Array, turns: Arra
 
 
 def _basis(
-    element: Any, component: int, orders: Component, points: Array, turns: Array | None = None
+    element: AbstractFiniteElement,
+    component: int,
+    orders: Component,
+    points: Array,
+    turns: Array | None = None,
 ) -> Array:
     """Return one derivative of one component of each basis function, a row for each point."""
     table = np.zeros((len(points), element.dim))
@@ -108,14 +114,14 @@ class Points:
     ) -> None:
         self.mesh, self.cells, self.facets = mesh, cells, facets
         self._reference = np.ascontiguousarray(reference)
-        self._tables: dict[tuple[Any, ...], Array] = {}
-        self._entries: dict[int, tuple[Any, Array]] = {}
+        self._tables: dict[Hashable, Array] = {}
+        self._entries: dict[int, tuple[FunctionSpace, Array]] = {}
 
-    def values(self, expression: ufl.core.expr.Expr, values: Values) -> Array:
+    def values(self, expression: Expr, values: Values) -> Array:
         """Return the components at the first point, then those at the second, and so on."""
         return self._components(expression, values, 1).ravel()
 
-    def matrix(self, expression: ufl.core.expr.Expr, values: Values, space: Any) -> sp.csr_array:
+    def matrix(self, expression: Expr, values: Values, space: FunctionSpace) -> sp.csr_array:
         """Return the map from a local array to `values`, for an expression with one Argument."""
         columns = self.entries(space)
         table = self._components(expression, values, columns.shape[1])
@@ -126,7 +132,7 @@ class Points:
         matrix.eliminate_zeros()
         return matrix
 
-    def _components(self, expression: ufl.core.expr.Expr, values: Values, width: int) -> Array:
+    def _components(self, expression: Expr, values: Values, width: int) -> Array:
         components, evaluate = list(np.ndindex(expression.ufl_shape)), _Evaluation(self, values)
         table = np.empty((len(self.cells), len(components), width))
         with np.errstate(all="ignore"):  # The branch of a conditional that is not taken may fail.
@@ -134,13 +140,13 @@ class Points:
                 table[:, number] = evaluate(expression, component, {})
         return table
 
-    def entries(self, space: Any) -> Array:
+    def entries(self, space: FunctionSpace) -> Array:
         """Return the local entries of each point's cell."""
         if id(space) not in self._entries:
             self._entries[id(space)] = space, cell_entries(space)[self.cells]
         return self._entries[id(space)][1]
 
-    def basis(self, space: Any, component: int, orders: Component) -> Array:
+    def basis(self, space: FunctionSpace, component: int, orders: Component) -> Array:
         """Return what each of those entries adds to a reference value or its derivative."""
         key = space.ufl_element(), component, orders
         if key not in self._tables:
@@ -171,15 +177,15 @@ class _Evaluation:
 
     def __init__(self, points: Points, values: Values) -> None:
         self._points, self._values = points, values
-        self._known: dict[tuple[Any, ...], Any] = {}
+        self._known: dict[Hashable, Numbers] = {}
 
-    def __call__(self, node: Any, component: Component, indices: Mapping[int, int]) -> Any:
+    def __call__(self, node: Expr, component: Component, indices: Mapping[int, int]) -> Numbers:
         key = id(node), component, *(indices[i] for i in node.ufl_free_indices)
         if key not in self._known:
             self._known[key] = self._evaluate(node, component, indices)
         return self._known[key]
 
-    def _evaluate(self, node: Any, component: Component, indices: Mapping[int, int]) -> Any:
+    def _evaluate(self, node: Expr, component: Component, indices: Mapping[int, int]) -> Numbers:
         parts, name = node.ufl_operands, handler_name(node)
         if name in _OPERATIONS:
             return _OPERATIONS[name](*(self(part, component, indices) for part in parts))
@@ -204,7 +210,7 @@ class _Evaluation:
             return np.where(self(parts[0], (), indices), *branches)
         return self._terminal(node, component)
 
-    def _terminal(self, node: Any, component: Component) -> Any:
+    def _terminal(self, node: Expr, component: Component) -> Numbers:
         points, orders = self._points, [0] * self._points.mesh.topology.dim
         while isinstance(node, classes.ReferenceGrad):
             orders[component[-1]] += 1

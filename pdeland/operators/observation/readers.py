@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
-from pdeland.operators.form_scope import FormScope
+from pdeland.operators.form_scope import FormScope, Input
 from pdeland.operators.observation.point_evaluation import Points, on_reference_cell
 from pdeland.solvers.forms import terms
 from pdeland.solvers.forms.snapshots import Cache, Values
@@ -31,7 +30,7 @@ class Reader(ABC):
     """
 
     varying: Sequence[fem.Function]
-    knowns: Sequence[Any] = ()
+    knowns: Sequence[Input] = ()
     is_affine = True
 
     @abstractmethod
@@ -94,7 +93,7 @@ class MatrixReader(Reader):
             return self._matrix(values, function)
         return sp.csr_array((self._space.size, local_size(function.function_space)))
 
-    def _sort_inputs(self, inputs: Sequence[Any], varying: Sequence[fem.Function]) -> None:
+    def _sort_inputs(self, inputs: Sequence[Input], varying: Sequence[fem.Function]) -> None:
         self.varying = [f for f in varying if any(f is i for i in inputs)]
         self.knowns = [i for i in inputs if not any(f is i for f in varying)]
 

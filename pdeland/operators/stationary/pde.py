@@ -62,7 +62,7 @@ class PDEOperator(FormOperator[Value, Data]):
         bcs: Sequence[fem.DirichletBC] | None = None,
         observation: Observation[Data] | None = None,
         nullspace: NullSpace = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: Mapping[str, object] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
@@ -200,7 +200,7 @@ class PDEOperator(FormOperator[Value, Data]):
         )
 
 
-def offer_dense_jacobians(groups: Sequence[Sequence[PDEOperator[Any, Any]]]) -> None:
+def offer_dense_jacobians(groups: Sequence[Sequence[PDEOperator[Value, Data]]]) -> None:
     """Let all operators give `Tangent.matrix` if that pays for all. Each group shares a matrix."""
     operators = [operator for group in groups for operator in group]
     columns = max(

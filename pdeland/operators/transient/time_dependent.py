@@ -10,6 +10,7 @@ from pdeland._jit import Compiler
 from pdeland.errors import InputError, SolverError, require_number
 from pdeland.operators.base import Accuracy, Tangent, finite_array
 from pdeland.operators.form_operator import FormOperator, Shares, Value, listed
+from pdeland.operators.form_scope import Input
 from pdeland.operators.observation.observations import Observation
 from pdeland.operators.observation.schedule import Schedule, time_levels
 from pdeland.operators.transient.history import History
@@ -78,7 +79,7 @@ class TimeDependentOperator(FormOperator[Value, Any]):
     _initials: dict[Unknown, InitialValue]
     _time_inputs: TimeInputs
 
-    def __init__(
+    def __init__[Y](
         self,
         residual: ufl.Form | Sequence[ufl.Form],
         state: fem.Function | Sequence[fem.Function],
@@ -91,12 +92,12 @@ class TimeDependentOperator(FormOperator[Value, Any]):
         unknown_initial: bool = False,
         update: Callable[[float], object] | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
-        observation: Observation[Any] | None = None,
+        observation: Observation[Y] | None = None,
         observation_times: npt.ArrayLike | None = None,
         reading_times: npt.ArrayLike | None = None,
         memory: float | None = None,
         nullspace: NullSpace = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: Mapping[str, object] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
@@ -119,7 +120,7 @@ class TimeDependentOperator(FormOperator[Value, Any]):
         self._capacity = self._levels_in(memory, changing)
         self._has_marched = False
 
-    def _levels_in(self, memory: float | None, changing: Sequence[Any]) -> int:
+    def _levels_in(self, memory: float | None, changing: Sequence[Input]) -> int:
         """Return how many levels fit in the memory of every rank."""
         own = 8 * (self._state.size + sum(storage(source).size for source in changing))
         size = self._state.comm.allreduce(own, op=MPI.MAX)
@@ -133,7 +134,7 @@ class TimeDependentOperator(FormOperator[Value, Any]):
         return int(memory // size)
 
     def _sort_inputs(
-        self, changing: list[Any], compiler: Compiler, petsc_options: Mapping[str, Any] | None
+        self, changing: list[Input], compiler: Compiler, petsc_options: Mapping[str, object] | None
     ) -> None:
         """Build the residual, which must know what changes from step to step."""
         functions: list[fem.Function] = [unknown.function for unknown in self._active]

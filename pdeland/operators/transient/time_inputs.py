@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Collection, Generator, Sequence
-from typing import Any
 
 from pdeland.errors import InputError
+from pdeland.operators.form_scope import Input
 from pdeland.solvers.forms.snapshots import Values, installed, snapshot, storage
 from pdeland.solvers.forms.subfunctions import shares_values
 from pdeland.spaces.base import Array
@@ -16,7 +16,7 @@ from dolfinx import fem
 _ROUNDING = 1e-9  # Steps that differ by this share are equal, so that the matrix stays the same.
 
 
-def _is_among(source: Any, others: Sequence[Any]) -> bool:
+def _is_among(source: Input, others: Sequence[Input]) -> bool:
     return any(shares_values(source, other) for other in others)
 
 
@@ -40,10 +40,10 @@ class TimeInputs:
         time: fem.Constant | None,
         time_step: fem.Constant | None,
         update: Callable[[float], object] | None,
-        inputs: Sequence[Any],
+        inputs: Sequence[Input],
         state: Sequence[fem.Function],
         previous: Sequence[fem.Function],
-        unknowns: Sequence[Any],
+        unknowns: Sequence[Input],
     ) -> None:
         given = [constant for constant in (time, time_step) if constant is not None]
         if not all(isinstance(c, fem.Constant) and c.ufl_shape == () for c in given):
@@ -96,7 +96,7 @@ class TimeInputs:
         """Return all that `update` may set, sharing with `earlier` what is unchanged."""
         return snapshot(self._knowns, earlier)
 
-    def at_start(self, sources: Collection[Any]) -> Values:
+    def at_start(self, sources: Collection[Input]) -> Values:
         """Return the values of some inputs at the initial time."""
         if not sources:
             return {}
@@ -104,7 +104,7 @@ class TimeInputs:
             self._set(0)
             return snapshot(sources, {})
 
-    def changing(self) -> list[Any]:
+    def changing(self) -> list[Input]:
         """Return the inputs that change from step to step."""
         if self._update:
             self._require_function_of_time()
