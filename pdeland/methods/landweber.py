@@ -173,11 +173,10 @@ def landweber[X, Y](
     threshold = max(thresholds, default=None)
     run = Run(misfit, bound, start, tau, eta, threshold, batch_size, rule.patience)
     rule, watchful = rule.bind(run), any(own.notices_stalls for own in stops)
-    builder = IterateBuilder(rule.accuracy).bind(run)
+    builder = IterateBuilder(rule.accuracy)
     if sampling:
-        builder = SampledIterateBuilder(rule.accuracy, sampling, survey_each_pass=watchful).bind(
-            run
-        )
+        builder = SampledIterateBuilder(rule.accuracy, sampling, survey_each_pass=watchful)
+    builder = builder.bind(run)
     stops += [Stall()] if thresholds and not watchful else []
     stops = [own.bind(run) for own in (*stops, Callbacks(callbacks))]
     with ExitStack() as stack:

@@ -88,11 +88,15 @@ class Tangent:
 
     def derivatives(self, rows: Array) -> Array:
         """Apply the derivative to each row, at once if the operator can."""
-        return (self.block_derivative or by_row(self.derivative))(rows)
+        if self.block_derivative:
+            return self.block_derivative(rows)
+        return np.array([self.derivative(h) for h in rows])
 
     def adjoints(self, rows: Array) -> Array:
         """Apply the adjoint to each row, at once if the operator can."""
-        return (self.block_adjoint or by_row(self.adjoint))(rows)
+        if self.block_adjoint:
+            return self.block_adjoint(rows)
+        return np.array([self.adjoint(w) for w in rows])
 
     def chained(
         self,

@@ -1,12 +1,12 @@
 """Fitting a few constants of a model to a reference measurement."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pdeland.errors import InputError, SolverError, require_number
 from pdeland.operators.base import ArrayOperator, Operator, as_array_operator, finite_array
 from pdeland.spaces.arrays import ArraySpace
-from pdeland.spaces.base import Array, Space
+from pdeland.spaces.base import Array, ArrayMap, Space
 from pdeland.spaces.collective import on_any_rank
 
 import numpy as np
@@ -20,15 +20,13 @@ _SMALLEST_GAIN = 1e-6
 _LOG_SPREAD = 3.0
 
 
-def differentiate(function: Callable[[Array], Array], point: Array) -> Array:
+def differentiate(function: ArrayMap, point: Array) -> Array:
     """Return forward differences in each entry of a point whose scale is 1, one row an entry."""
     value, steps = function(point), _DIFFERENCE_STEP * np.eye(len(point))
     return np.array([function(point + step) - value for step in steps]) / _DIFFERENCE_STEP
 
 
-def fit_least_squares(
-    misfit: Callable[[Array], Array], count: int, space: Space | None = None
-) -> Array:
+def fit_least_squares(misfit: ArrayMap, count: int, space: Space | None = None) -> Array:
     """Minimise ‖misfit(p)‖² + ‖p‖² over `count` numbers, by Gauss-Newton steps from p = 0.
 
     The misfit is in units of the noise, and each number in units of its likely error.

@@ -8,14 +8,14 @@ from typing import Protocol, Self
 
 from pdeland.penalties.bregman_projection import Projection, project_by_newton
 from pdeland.penalties.half_spaces import HalfSpaces
-from pdeland.spaces.base import Array, Space
+from pdeland.spaces.base import Array, ArrayMap, Space
 from pdeland.spaces.overridable import overridable
 from pdeland.spaces.saved import Saved
 
 import numpy as np
 
 # A linear map of array forms, applied to each row of a stack.
-type RowMap = Callable[[Array], Array]
+type RowMap = ArrayMap
 
 
 class LinearisedMisfit(Protocol):

@@ -70,10 +70,8 @@ def project_by_newton(
     rows, multipliers = half_spaces.rows, np.zeros(len(half_spaces))
     target = _TOLERANCE * violations.max()
     for _ in range(_MOST_STEPS):
-        direction = (
-            quadratic_solver(penalty.curvature(xi, x, half_spaces))(multipliers, violations)
-            - multipliers
-        )
+        minimise = quadratic_solver(penalty.curvature(xi, x, half_spaces))
+        direction = minimise(multipliers, violations) - multipliers
         descent, shift = violations @ direction, direction @ rows
         if not descent > 0:
             return None

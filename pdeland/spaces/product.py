@@ -35,7 +35,7 @@ class ProductSpace(Space[list[Any]]):
         return ArraySpace(self.size, np.concatenate(weights))
 
     def split(self, array: Array) -> list[Array]:
-        return [array[span] for span in self._spans]
+        return [array[..., span] for span in self._spans]
 
     def array(self, element: Sequence[object] | Array) -> Array:
         if isinstance(element, np.ndarray) and element.shape == (self.size,):

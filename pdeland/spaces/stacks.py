@@ -9,13 +9,10 @@ import numpy as np
 
 def diagonal_weights(space: Space) -> Array | None:
     """Return wᵢ if the space's inner product is Σ wᵢ aᵢ bᵢ."""
-    if isinstance(space, DiagonalSpace):
+    if space.weights is not None or not isinstance(space, ProductSpace):
         return space.weights
-    if isinstance(space, ProductSpace):
-        parts = [diagonal_weights(part) for part in space.parts]
-        if all(part is not None for part in parts):
-            return np.concatenate(parts)  # type: ignore[arg-type]
-    return None
+    parts = [own for own in map(diagonal_weights, space.parts) if own is not None]
+    return np.concatenate(parts) if len(parts) == len(space.parts) else None
 
 
 def products(space: Space, a: Array, b: Array) -> Array:
@@ -29,9 +26,7 @@ def products(space: Space, a: Array, b: Array) -> Array:
     if isinstance(space, ProductSpace) and space.flat:
         return products(space.flat, a, b)
     if isinstance(space, ProductSpace):
-        ends = np.cumsum([0, *(part.size for part in space.parts)])
-        spans = map(slice, ends[:-1], ends[1:])
-        return sum(products(p, a[:, s], b[:, s]) for p, s in zip(space.parts, spans, strict=True))  # type: ignore[return-value]
+        return sum(map(products, space.parts, space.split(a), space.split(b)))  # type: ignore[return-value]
     if isinstance(space, L2Space):
         duals = [space.layout.accumulate(space.dual(row)) for row in b]
         return space.total(a @ np.reshape(duals, b.shape).T)

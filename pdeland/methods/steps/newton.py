@@ -53,10 +53,8 @@ class _Mean(NamedTuple):
         square = at.space.dot(change, change) or np.inf
         weight = min(max(-at.space.dot(before.residual, change) / square, 0.0), 1.0)
         residual = before.residual + weight * change
-        xi, time = (
-            before.xi + weight * (iterate.xi - before.xi),
-            before.time + weight * (time - before.time),
-        )
+        xi = before.xi + weight * (iterate.xi - before.xi)
+        time = before.time + weight * (time - before.time)
         return _Mean(xi, time, residual, at.space.norm(residual))
 
 

@@ -121,9 +121,8 @@ class FreedomCount(Part):
         look.most_freedom = math.inf
         if sketch.is_complete or look.rank >= rank_for(spectrum.likeliest.freedom):
             spectrum = spectrum.with_scatter(spectrum.trusted_scatter())
-            look.most_freedom = (
-                math.inf if self.run.penalty.places_features else spectrum.likeliest.freedom
-            )
+            if not run.penalty.places_features:
+                look.most_freedom = spectrum.likeliest.freedom
         look.readings, look.left_out = spectrum.scatter.count, outside - spectrum.scatter.outside
         look.eigenvalues, look.variance = spectrum.values.tolist(), spectrum.least_variance
 

@@ -42,9 +42,8 @@ class InstrumentErrors:
     @staticmethod
     def of(vector: Array) -> "InstrumentErrors":
         """Undo `vector`."""
-        return InstrumentErrors(
-            *np.split(vector[:-3], len(fields(InstrumentErrors)) - 1), vector[-3:]
-        )  # type: ignore[call-arg]
+        each = np.split(vector[:-3], len(fields(InstrumentErrors)) - 1)
+        return InstrumentErrors(*each, vector[-3:])  # type: ignore[call-arg]
 
     @property
     def vector(self) -> Array:
@@ -102,10 +101,7 @@ class Instrument:
         flaws, steps = self.flaws.vector, sizes.vector
 
         def drifted(amounts: Array) -> Array:
-            return (
-                replace(self, flaws=InstrumentErrors.of(flaws + steps * amounts))
-                .readings(body)
-                .ravel()
-            )
+            moved = InstrumentErrors.of(flaws + steps * amounts)
+            return replace(self, flaws=moved).readings(body).ravel()
 
         return differentiate(drifted, np.zeros(len(steps)))

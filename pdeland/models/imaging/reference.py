@@ -96,9 +96,8 @@ class ReferenceFit:
         chosen = idle if idle.sum() > known.sum() / 4 else known
         predicted, measured = ideal.readings(resistances)[chosen], reference[chosen]
         ratio = float(predicted @ measured / (predicted @ predicted))
-        if not np.linalg.norm(measured - ratio * predicted) < self._WORST_MISFIT * np.linalg.norm(
-            measured
-        ):
+        misfit = np.linalg.norm(measured - ratio * predicted)
+        if not misfit < self._WORST_MISFIT * np.linalg.norm(measured):
             raise InputError(
                 "The reference does not look like this body. Check the patterns, the electrodes' "
                 "order, and that it has a row for each injection and a column for each measurement."
@@ -119,11 +118,8 @@ class ReferenceFit:
 
     def _move_body(self) -> None:
         """Give the body the common gain, the series resistances and the shapes that were fitted."""
-        setup, flaws, z = (
-            self.setup,
-            self.setup.instrument.flaws,
-            self._body.contact_impedance.value,
-        )
+        setup, z = self.setup, self._body.contact_impedance.value
+        flaws = setup.instrument.flaws
         gain = np.exp(flaws.common[0])
         z[:] = gain * np.maximum(z + flaws.resistance * setup.ohms * self._body.areas, z / 10)
         surroundings = np.exp(self._amounts @ self._modes)
@@ -131,10 +127,8 @@ class ReferenceFit:
 
     def _fit_instrument(self) -> None:
         setup, body, known, reference = self.setup, self._body, self._known, self._reference
-        sigma, patterns = (
-            setup.factor * setup.surroundings * self._guess,
-            setup.instrument.measurements,
-        )
+        sigma = setup.factor * setup.surroundings * self._guess
+        patterns = setup.instrument.measurements
         at, units = body.respond(sigma), np.eye(len(setup.faulty))
         slopes = np.array([body.change(at, units, sigma * mode) for mode in self._modes])
         # A guess of the contacts may be wrong by its own size, or far too low.

@@ -27,10 +27,8 @@ class RelaxingDiscrepancy(Stop):
     def __call__(self, iterate: Iterate) -> bool:
         aim = iterate.run.tau * (iterate.run.misfit.noise_level or 0)
         slack = max(self.largest - aim, self.largest / 10)
-        return (
-            iterate.residual_norm
-            <= aim + slack * (iterate.iteration / self.patience) ** self._POWER
-        )
+        lateness = (iterate.iteration / self.patience) ** self._POWER
+        return iterate.residual_norm <= aim + slack * lateness
 
     def remark(self, status: Status) -> str:
         if status not in (Status.STOPPED, Status.STALLED):

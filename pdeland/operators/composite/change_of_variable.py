@@ -59,9 +59,8 @@ class ChangeOfVariable[X, Y](Transformed[X, Y]):
             return slope * (self._interpolation(h) if self._interpolation else h)
 
         def pulled_back(dual: Array) -> Array:
-            return (
-                self._interpolation.transpose(slope * dual) if self._interpolation else slope * dual
-            )
+            dual = slope * dual
+            return self._interpolation.transpose(dual) if self._interpolation else dual
 
         adjoint = by_row(lambda g: pulled_back(inner_weights * g) / weights)
         return at.chained(unknown=(by_row(pushed), adjoint), matrix=by_row(pulled_back))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pdeland.errors import InputError
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
 from pdeland.operators.composite.wrapper import Wrapper
-from pdeland.spaces.base import Array, Space
+from pdeland.spaces.base import Array, ArrayMap, Space
 from pdeland.spaces.collective import on_any_rank, shared_errors
 
 import numpy as np
@@ -97,7 +97,7 @@ def joined(across: MPI.Comm, linearize: Callable[[], Tangent]) -> Tangent:
             part = compute(*arguments)
         return np.concatenate(across.allgather(part), axis=axis)
 
-    def summed(compute: Callable[[Array], Array], w: Array) -> Array:
+    def summed(compute: ArrayMap, w: Array) -> Array:
         with shared_errors(across):
             total = np.array(compute(w[..., span]))
         across.Allreduce(MPI.IN_PLACE, total)

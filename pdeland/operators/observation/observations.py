@@ -143,11 +143,8 @@ class FieldObservation(Observation[fem.Function]):
     ) -> None:
         mesh, measure = _mesh_of(function_space), ufl.dx if measure is None else measure
         _require_measure(measure, mesh)
-        self.geometry, self._observed, self._entries = (
-            GeometrySnapshot([mesh]),
-            function_space,
-            None,
-        )
+        self.geometry = GeometrySnapshot([mesh])
+        self._observed, self._entries = function_space, None
         if not isinstance(function_space, fem.FunctionSpace):
             self.function_space = None
             self.space, self._points, self._spread = nodes_for(function_space, mesh, measure, into)

@@ -68,12 +68,10 @@ class Schedule:
                 raise InputError("Give observation_times or reading_times, not both.")
             if not isinstance(snapshot, ArraySpace) or wanted.shape != snapshot.shape[:1]:
                 raise InputError("reading_times needs one time for each point of the observation.")
+        elif observation_times is not None:
+            wanted = real_array(observation_times, "observation_times")
         else:
-            wanted = (
-                levels[1:]
-                if observation_times is None
-                else real_array(observation_times, "observation_times")
-            )
+            wanted = levels[1:]
         self._weights = _interpolation(levels, wanted)
         self._count = len(wanted)
         self.last_level = int(np.flatnonzero(np.diff(self._weights.indptr))[-1])

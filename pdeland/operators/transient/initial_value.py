@@ -19,7 +19,7 @@ class InitialValue:
     Args:
         unknown: A Function.
         block: The block's number.
-        target: The block's space, or the subspace of it that is sought.
+        target: The block's space, or the subspace of it that is unknown.
     """
 
     def __init__(self, unknown: Unknown, block: int, target: fem.FunctionSpace) -> None:

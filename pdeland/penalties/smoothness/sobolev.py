@@ -1,13 +1,12 @@
 """The operator (I − βΔ)^order, and its inverse by a factorisation or by multigrid."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 from pdeland.errors import SolverError
 from pdeland.solvers.linear.direct.definite import Factoriser, Solve
 from pdeland.solvers.linear.multigrid.levels import MultigridLevel
 from pdeland.solvers.petsc_arrays import ArrayCaller
-from pdeland.spaces.base import Array
+from pdeland.spaces.base import Array, ArrayMap
 from pdeland.spaces.collective import on_any_rank
 
 import numpy as np
@@ -97,7 +96,7 @@ class Sobolev:
         relax = self.relaxation(free, self._TIGHT)
         return lambda rows: np.array([relax(row) for row in rows]).reshape(rows.shape)
 
-    def relaxation(self, free: Array, gain: float) -> Callable[[Array], Array]:
+    def relaxation(self, free: Array, gain: float) -> ArrayMap:
         """Return conjugate gradients for A on the free entries.
 
         They end once an iteration gains less than `gain` times the energy that all have gained.
@@ -126,7 +125,7 @@ class Sobolev:
 
         return relax
 
-    def cycle(self, free: Array) -> Callable[[Array], Array]:
+    def cycle(self, free: Array) -> ArrayMap:
         """Return a V-cycle. Its smoother is a polynomial, so that the ranks do not change it."""
         if self.coarser is None:
             last, enough = self._last, self._NEARLY_ALIKE * self.space.whole_size
@@ -142,9 +141,8 @@ class Sobolev:
             x = step = (1.6 if degree == 1 else 4 / 3) * scale * residual
             for k in range(1, degree):
                 residual = residual - self(step)
-                step = (2 * k - 1) / (2 * k + 3) * step + (8 * k + 4) / (
-                    2 * k + 3
-                ) * scale * residual
+                kept, added = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
+                step = kept * step + added * scale * residual
                 x = x + step
             return x
 

@@ -1,6 +1,5 @@
 """The dual field of total variation, and one sweep of its ascent."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 from pdeland.penalties.gradient_geometry import GradientGeometry
@@ -8,7 +7,7 @@ from pdeland.penalties.smoothness.sobolev import Sobolev
 from pdeland.penalties.total_variation.fused_sweep import FusedSweep
 from pdeland.solvers.discrete_gradient import DiscreteGradient
 from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix
-from pdeland.spaces.base import Array, DiagonalSpace
+from pdeland.spaces.base import Array, ArrayMap, DiagonalSpace
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,7 +23,6 @@ class DualField:
 
     Attributes:
         kept: The p from which solves start, one row a component.
-        sweeps: How many sweeps all solves have taken.
     """
 
     # From this many entries on, compiling the sweep pays, and from that many, multigrid does.
@@ -47,7 +45,7 @@ class DualField:
         bounds = sizes(spread).reshape(self._shape).max(axis=0)
         self._steps = 1 / np.where(bounds > 0, bounds, np.inf)
         self._metric = self.measures * bounds
-        self.kept, self.sweeps = np.zeros(self._shape), 0
+        self.kept = np.zeros(self._shape)
         self.can_spread = geometry.entries.whole_size >= self._LEAST_SPREAD
         self._fused = None
         if geometry.entries.whole_size >= self._LEAST_FUSED:
@@ -67,7 +65,6 @@ class DualField:
 
     def sweep(self, x: Array, dual: Array, ahead: Array, beta: float, momentum: float) -> Array:
         """Step from `ahead` along ∇x, within |p| ≤ β. Update both fields, and return ∇*p."""
-        self.sweeps += 1
         if self._fused:
             return self._fused(x, dual, ahead, beta, momentum)
         new = self.gradient(x)
@@ -81,15 +78,13 @@ class DualField:
         return self.adjoint(new)
 
     @cached_property
-    def _cycle(self) -> Callable[[Array], Array]:
+    def _cycle(self) -> ArrayMap:
         geometry = self._geometry
         level = geometry.level_of(np.tile(self.measures, self._shape[0]))
         operator = Sobolev(level, (self._REACH * geometry.size) ** 2, 1)
         return operator.cycle(np.ones(self.space.size, dtype=bool))
 
-    def spread(
-        self, xi: Array, dual: Array, beta: float, pointwise: Callable[[Array], Array]
-    ) -> Array:
+    def spread(self, xi: Array, dual: Array, beta: float, pointwise: ArrayMap) -> Array:
         """Return a dual field that has carried the excess of x across the flat pieces.
 
         Sweeps carry it one cell at a time. These are steps of the alternating direction method,
@@ -98,7 +93,6 @@ class DualField:
         step, pull = (self._REACH * self._geometry.size) ** 2, self.adjoint(dual)
         x = self._cycle(pointwise(xi - pull))
         for _ in range(self._SPREADING_STEPS):
-            self.sweeps += 3
             dual = dual + step * self.gradient(x)
             dual *= beta / np.maximum(lengths(dual), beta)
             pull, earlier = self.adjoint(dual), pull

@@ -6,12 +6,12 @@ so a single iteration finds both. Every gain in this dual lowers a bound on the 
 solution, so an inexact solve costs sharpness, not convergence.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from pdeland.penalties.bregman_projection import quadratic_solver, unmet
 from pdeland.penalties.half_spaces import HalfSpaces
 from pdeland.penalties.total_variation.dual_field import DualField, lengths
-from pdeland.spaces.base import Array
+from pdeland.spaces.base import Array, ArrayMap
 
 import numpy as np
 
@@ -40,12 +40,7 @@ class Ascent:
     """
 
     def __init__(
-        self,
-        field: DualField,
-        beta: float,
-        pointwise: Callable[[Array], Array],
-        gap: float,
-        most_sweeps: int,
+        self, field: DualField, beta: float, pointwise: ArrayMap, gap: float, most_sweeps: int
     ) -> None:
         self._field, self._beta, self._gap = field, beta, gap
         self.pointwise, self.most_sweeps = pointwise, most_sweeps
