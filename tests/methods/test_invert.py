@@ -153,7 +153,6 @@ def test_field_data_is_not_overfitted_in_its_l2_norm():
     assert "stated noise" not in inverted.message + result.message
 
 
-@functools.cache
 @pytest.mark.parametrize("options", [{}, {"lower": 0}, {"penalty": pl.Smoothness(order=2)}])
 def test_a_run_resumes_from_any_iteration(tmp_path, options):
     F, truth, data = conductivity()
