@@ -1,6 +1,6 @@
 """A low-rank copy of F′(x), from a few derivative and adjoint solves."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from pdeland.penalties.base import RowMap
 from pdeland.spaces.base import Array, Space
@@ -23,11 +23,6 @@ class Derivative(Protocol):
     def derivatives(self, rows: Array) -> Array: ...
 
     def adjoints(self, rows: Array) -> Array: ...
-
-
-@runtime_checkable
-class _MaybeDense(Protocol):
-    matrix: Array | None
 
 
 class Sketch:
@@ -55,8 +50,7 @@ class Sketch:
         self.is_complete, self._newest = False, self.rows
         self._generator = np.random.default_rng([SEED, 0])
         entries = (domain.dimension + at.space.dimension) / domain.comm.size
-        is_dense = isinstance(at, _MaybeDense) and at.matrix is not None
-        highest = self._HIGHEST_RANK * (2 if is_dense else 1)
+        highest = self._HIGHEST_RANK * (1 if getattr(at, "matrix", None) is None else 2)
         self._limit = min(highest, int(self._MOST_ENTRIES_A_RANK / entries))
 
     def __len__(self) -> int:
