@@ -65,6 +65,7 @@ def bayesian_mean(p, data, std):
     return min((posterior(p, c, data, std) for c in priors), key=lambda found: found[2])[0]
 
 
+@functools.cache
 def conductivity():
     q = model("diffusion", unit_mesh(10), observation="points")
     observation = pl.PointObservation(q.u.function_space, sensors(150))
