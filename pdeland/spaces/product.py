@@ -75,7 +75,7 @@ class ProductSpace(Space[list[Any]]):
         return np.concatenate([part.random_mask(generator, fraction) for part in self.parts])
 
 
-def factors[X](space: Space[X]) -> list[object]:
+def factors[X](space: Space[X]) -> list[Space[Any]]:
     """Return the spaces that a product, or a product of products, is made of."""
     if isinstance(space, ProductSpace):
         return [factor for part in space.parts for factor in factors(part)]

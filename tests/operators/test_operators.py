@@ -211,9 +211,11 @@ def test_matrices_and_kernels():
     assert pl.check_derivative(smooth, t)
 
 
-def test_sensitivity_is_the_norm_of_each_column():
+@pytest.mark.parametrize("depth", [0, 1, 2])
+def test_sensitivity_is_the_norm_of_each_column(depth):
     matrix = np.random.default_rng(0).normal(size=(30, 4)) * [1, 10, 100, 0]
-    estimate = pl.sensitivity(
-        pl.MatrixOperator(matrix, codomain_weights=np.full(30, 4.0)), samples=2000
-    )
+    F = pl.MatrixOperator(matrix, codomain_weights=np.full(30, 4.0))
+    for _ in range(depth):
+        F = pl.System([F])
+    estimate = pl.sensitivity(F, samples=2000)
     np.testing.assert_allclose(estimate, 2 * np.linalg.norm(matrix, axis=0), rtol=0.06)

@@ -6,6 +6,7 @@ from pdeland.errors import require_count
 from pdeland.operators.base import ArrayOperator, Operator, Tangent, as_array_operator, finite_array
 from pdeland.operators.diagnostics.taylor import TaylorTest
 from pdeland.spaces.base import Array
+from pdeland.spaces.product import factors
 
 import numpy as np
 
@@ -153,7 +154,8 @@ def sensitivity[X, Y](
     flat = as_array_operator(operator, x)
     at, space = flat.tangent(_point(flat, x)), flat.codomain
     generator = np.random.default_rng(require_count("seed", seed, minimum=0))
-    weights = np.hstack([np.ones(p.size) if p.weights is None else p.weights for p in space.parts])
+    parts = factors(space)
+    weights = np.hstack([np.ones(p.size) if p.weights is None else p.weights for p in parts])
     whitening = 1 / np.sqrt(np.where(weights > 0, weights, np.inf))
     total = np.zeros(flat.domain.size)
     count = require_count("samples", samples)
