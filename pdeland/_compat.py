@@ -109,6 +109,11 @@ def add_local_matrix(matrix: PETSc.Mat, form: fem.Form) -> None:
     cpp.fem.petsc.assemble_matrix(matrix, _unwrapped(form), constants, coefficients, [])
 
 
+def petsc_complaint(error: PETSc.Error) -> str:
+    """Return what PETSc found wrong, without the calls that led there. Only its code is public."""
+    return (getattr(error, "_traceback", None) or [str(error)])[-1]
+
+
 def handler_name(node: ufl.core.expr.Expr) -> str:
     """Return UFL's name for the kind of a node, such as "index_sum"."""
     return node._ufl_handler_name_

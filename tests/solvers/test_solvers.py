@@ -32,7 +32,7 @@ def solver_of(operator):
 
 
 def preconditioner_of(operator):
-    ksp = solver_of(operator)._krylov.ksp
+    ksp = solver_of(operator)._backend.ksp
     return ksp.getType(), ksp.getPC().getType()
 
 
@@ -160,6 +160,8 @@ def test_petsc_options_override_the_default(options):
         ({"pc_type": "none", "ksp_max_it": 2}, pl.SolverError, "DIVERGED_MAX_IT"),
         ({"ksp_type": "preonly", "pc_type": "jacobi"}, pl.SolverError, "correct digit"),
         ({"pc_type": "nonsense"}, pl.InputError, "does not accept"),
+        ({"ksp_type": "cgg"}, pl.InputError, "}: Unable to find requested KSP type cgg$"),
+        ({"ksp_norm_type": "x"}, pl.InputError, "ksp_norm_type. Available options: none"),
     ],
 )
 def test_a_solver_that_fails_is_an_error(options, error, message):

@@ -4,13 +4,14 @@ The potential u solves −div(σ grad u) = δ with no current through the surfac
 it would in uniform ground, which a Robin condition imposes.
 """
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, SolverError
 from pdeland.meshes.generators.terrain import spacings
 from pdeland.models.resistivity.cells import Sides, exterior_sides, places, stiffness_and_mass
-from pdeland.models.resistivity.direct import DirectSolver
 from pdeland.models.resistivity.ground import Ground
 from pdeland.models.resistivity.wavenumbers import wavenumbers_for
 from pdeland.operators.observation.point_location import PointsOutsideError, locate
+from pdeland.solvers.linear.direct.factorisation import Factorisation
+from pdeland.solvers.petsc_arrays import petsc_matrix
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import shared_errors
 
@@ -27,6 +28,10 @@ _FURTHEST_OUTSIDE = 0.25
 _UPWARD = 1e-3
 # Layers act like sources this many times further away than the furthest electrode.
 _IMAGE_REACH = 2.0
+_FAILURE = (
+    "The ground's matrix could not be factorised. The resistivity may span too many orders of "
+    "magnitude: check the readings' errors, or give bounds."
+)
 
 
 class Potentials:
@@ -78,7 +83,11 @@ class Potentials:
         keys = self._dofs[:, :, None] * self.size + self._dofs[:, None, :]
         keys, slots = np.unique(keys, return_inverse=True)
         self._slots, pairs = slots.ravel(), np.divmod(keys, self.size)
-        self._solver = DirectSolver(sp.csr_array((np.ones(len(keys)), pairs)))
+        # One matrix takes all entries in turn, so that its pattern is analysed once.
+        pattern = sp.csr_array((np.ones(len(keys)), pairs))
+        self._matrix = petsc_matrix(pattern, self.size, MPI.COMM_SELF)
+        self._pattern = self._matrix.getValuesCSR()[:2]
+        self._factors = Factorisation(self._matrix, "definite", _FAILURE)
 
     def _point_sources(
         self, space: fem.FunctionSpace, electrodes: Array, used: Array
@@ -124,9 +133,12 @@ class Potentials:
             for k in np.unique(own // count):
                 rows = own[own // count == k]
                 entries = conductivity[:, None, None] * self._cells[:, k]
-                fields[rows] = self._solver.solve(
-                    np.bincount(self._slots, entries.ravel()), self._sources[rows % count]
-                )
+                self._matrix.setValuesCSR(*self._pattern, np.bincount(self._slots, entries.ravel()))
+                self._matrix.assemble()
+                self._factors.set_up()
+                fields[rows] = found = self._factors.solve_many(self._sources[rows % count])
+                if not np.isfinite(found).all():
+                    raise SolverError(_FAILURE)
         if comm.size > 1:
             comm.Allgatherv(MPI.IN_PLACE, (fields, np.diff(ends) * self.size))
         return np.ascontiguousarray(fields.T).reshape(self.size, -1, count)

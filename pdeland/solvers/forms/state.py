@@ -36,7 +36,8 @@ class State:
 
     Attributes:
         fixed: Which owned entries have a Dirichlet condition.
-        nullspace: How free modes are treated; see `floating.py`.
+        is_one_field: Whether the state is one Function, whose element is not mixed.
+        nullspace: How null vectors are treated; see `nullspace_solver.py`.
     """
 
     def __init__(self, functions: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC]) -> None:
@@ -47,6 +48,7 @@ class State:
         self.slices = [slice(int(a), int(b)) for a, b in itertools.pairwise(ends)]
         self.size = int(ends[-1])
         self.global_size = self.comm.allreduce(self.size)
+        self.is_one_field = len(functions) == 1 and not functions[0].ufl_element().is_mixed
         self.nullspace: str | Array | None = None
         # As in DOLFINx, a condition holds for every block that has its space.
         self._bcs = [

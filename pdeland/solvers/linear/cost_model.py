@@ -61,9 +61,9 @@ class CostModel:
     def methods(self, solves: int) -> list[Method]:
         """Return the methods to try, in order, for so many solves with each matrix."""
         cost, direct = self._best_factorisation(solves)
-        layouts, many = self._state.layouts, solves >= self.MANY_SOLVES
+        many = solves >= self.MANY_SOLVES
         first: Method = "multigrid"
-        if len(layouts) > 1 or layouts[0].space.ufl_element().is_mixed:
+        if not self._state.is_one_field:
             first = direct if many and cost < math.inf else "pivoted"
         elif self._dimension == 1 or self._size <= self.SMALL_SIZE:
             first = "factor" if self._ranks == 1 else "pivoted"

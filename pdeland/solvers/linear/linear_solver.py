@@ -8,11 +8,13 @@ from functools import cached_property
 from pdeland.errors import SolverError
 from pdeland.solvers.forms.state import State
 from pdeland.solvers.linear.cost_model import CostModel, Method
+from pdeland.solvers.linear.direct.factorisation import LinearSolveError, petsc_errors_as
 from pdeland.solvers.linear.direct.factors import Factors, ReplicatedFactors
 from pdeland.solvers.linear.direct_switch import DirectSolveSwitch
 from pdeland.solvers.linear.matrix_products import MatrixProducts
 from pdeland.solvers.linear.nullspace.singularity_check import SINGULAR, SingularityCheck
-from pdeland.solvers.linear.preconditioners import ConfiguredKSP, Krylov, Options
+from pdeland.solvers.linear.petsc_options import Options
+from pdeland.solvers.linear.preconditioners import Krylov
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -33,10 +35,6 @@ NOT_FINITE = (
     "The PDE has terms that are NaN or infinite. Check its coefficients, sources and boundary "
     "values, and bound the unknown if the form is undefined for some of its values."
 )
-
-
-class _Failure(Exception):
-    """One method failed; another may not."""
 
 
 class LinearSolver:
@@ -72,7 +70,7 @@ class LinearSolver:
         state.freed(self._probe)
         self.symmetric = True
         self.cycles = self.setups = 0
-        self._krylov: ConfiguredKSP | None = None
+        self._backend: Krylov | Factors | None = None
         self._transposed: LinearSolver | None = None
         self._transposed_is_current = self._is_current = self._is_tested = False
         self._needs_setup = True
@@ -81,7 +79,7 @@ class LinearSolver:
 
     @property
     def is_direct(self) -> bool:
-        return self._krylov.is_direct if self._krylov else self._methods[0] != "multigrid"
+        return self._backend.is_direct if self._backend else self._methods[0] != "multigrid"
 
     def multiply(self, vector: Array, *, transpose: bool = False) -> Array:
         return self.products.multiply(vector, transpose=transpose and not self.symmetric)
@@ -114,7 +112,7 @@ class LinearSolver:
             now, then = self.products.diagonal, self._built_diagonal
             drifted = on_any_rank(self.state.comm, (now > 2 * then).any() or (then > 2 * now).any())
         if skewed:
-            self.symmetric, self._krylov = False, None
+            self.symmetric, self._backend = False, None
         self._needs_setup |= skewed or drifted or self.is_direct
 
     def solve(
@@ -142,8 +140,8 @@ class LinearSolver:
         solutions: list[Array] = []
         for done, load in enumerate(loads):
             rest, found = loads[done:], None
-            if isinstance(self._krylov, Factors) and self._is_ready and len(loads) > 1:
-                found = self._krylov.solve_many(rest, transpose and not self.symmetric)
+            if isinstance(self._backend, Factors) and self._is_ready and len(loads) > 1:
+                found = self._backend.solve_many(rest, transpose and not self.symmetric)
             elif self._switch.consider(len(rest)):
                 found = self._by_factors(rest, transpose)
             if found is not None:
@@ -153,7 +151,7 @@ class LinearSolver:
 
     @property
     def _is_ready(self) -> bool:
-        is_built = self._krylov is not None and not self._krylov.is_released
+        is_built = self._backend is not None and not self._backend.is_released
         return is_built and self._is_tested and not self._needs_setup
 
     @cached_property
@@ -177,22 +175,22 @@ class LinearSolver:
         methods = self._methods
         while True:
             try:
-                if self._krylov is not None and self._krylov.is_released:
-                    self._krylov = None
-                if self._krylov is None or self._needs_setup:
+                if self._backend is not None and self._backend.is_released:
+                    self._backend = None
+                if self._backend is None or self._needs_setup:
                     self._set_up()
                 if not self._is_tested:
                     self._test_method()
                 return self._iterate(rhs, size, error, rtol, transpose and not self.symmetric)
-            except _Failure as failure:
+            except LinearSolveError as failure:
                 _LOG.debug("The linear solver (%s) starts again: %s", self._methods[0], failure)
                 self._needs_setup = True
                 if self._is_current:
                     # If every method fails, the matrix is to blame, and the next starts afresh.
-                    self._krylov, untried = None, self._methods[1:]
+                    self._backend, untried = None, self._methods[1:]
                     self._methods = untried or methods
                     if not untried:
-                        raise SolverError(str(failure)) from None
+                        raise
 
     def _transposed_solver(self) -> "LinearSolver":
         # PETSc cannot transpose a Gauss-Seidel sweep, so the adjoint gets its own hierarchy.
@@ -216,21 +214,18 @@ class LinearSolver:
             comm, (row_sums > 2e-15 * self.products.diagonal).any()
         ):
             raise SolverError(SINGULAR)
-        if self._krylov is None:
-            self._krylov = self._new_ksp(self._methods[0])
-        try:
-            self._krylov.set_up()
-        except PETSc.Error as error:
-            self._krylov = None
-            raise _Failure(f"PETSc could not build the preconditioner: {error}") from None
+        if self._backend is None:
+            self._backend = self._new_backend(self._methods[0])
+        with petsc_errors_as("PETSc could not build the preconditioner"):
+            self._backend.set_up()
         self._is_tested = False
         # A user's own solver may be slow, so it is put to this test only once.
-        if not self._krylov.is_direct and not (self._overrides and self.setups):
+        if not self._backend.is_direct and not (self._overrides and self.setups):
             self._test_uniqueness()
         self.setups += 1
         self._needs_setup = False
 
-    def _new_ksp(self, method: Method) -> ConfiguredKSP:
+    def _new_backend(self, method: Method) -> Krylov | Factors:
         _LOG.debug("Linear solver for %d unknowns: %s", self.matrix.getSize()[0], method)
         if method == "multigrid":
             return Krylov(self.matrix, self.state, self.symmetric, self._overrides)
@@ -239,10 +234,13 @@ class LinearSolver:
 
     def _test_uniqueness(self) -> None:
         """An iteration solves a singular system without a sign, if the load happens to fit."""
-        assert isinstance(self._krylov, Krylov)
+        assert isinstance(self._backend, Krylov)
         self._test_method()
-        if not (self._singularity.recovers(self._probe, self._krylov.attempt) or self._overrides):
-            raise _Failure("multigrid does not recover a known solution")
+        is_recovered = False
+        with suppress(PETSc.Error):
+            is_recovered = self._singularity.recovers(self._probe, self._backend.solve)
+        if not (is_recovered or self._overrides):
+            raise LinearSolveError("multigrid does not recover a known solution")
 
     @cached_property
     def _singularity(self) -> SingularityCheck:
@@ -250,11 +248,9 @@ class LinearSolver:
 
     def _test_method(self) -> None:
         """Try the method on a generic load, where a fault that the KSP cannot see will show."""
-        assert self._krylov is not None
+        assert self._backend is not None
         norm, probe = self.state.norm, self._probe
-        if not self._krylov.is_direct:
-            self._singularity.refuse_free_motions()
-        if self._krylov.is_direct:
+        if self._backend.is_direct:
             # A singular matrix factorises with a tiny pivot. Then a step of iterative refinement
             # is as large as the solution; unlike the residual, this does not depend on units.
             solution = self._iterate(probe, 1.0, 0.0, TIGHT, False)
@@ -263,45 +259,45 @@ class LinearSolver:
             if not norm(refinement) <= (_WORST_ERROR if last_resort else _GOOD_ERROR) * norm(
                 solution
             ):
-                raise _Failure(self._explain("its solution has hardly a correct digit"))
-        elif not (self.symmetric or self._overrides):
-            # Under strong advection the cycle blows up, and GMRES then misjudges its error.
-            cycled = self.products.call(self._krylov.ksp.getPC().apply, self.multiply(probe))
-            if not norm(cycled - probe) <= norm(probe):
-                raise _Failure("multigrid is unstable for this matrix")
+                raise LinearSolveError(self._explain("its solution has hardly a correct digit"))
+        else:
+            self._singularity.refuse_free_motions()
+            if not (self.symmetric or self._overrides):
+                # Under strong advection the cycle blows up, and GMRES then misjudges its error.
+                cycled = self.products.call(self._backend.ksp.getPC().apply, self.multiply(probe))
+                if not norm(cycled - probe) <= norm(probe):
+                    raise LinearSolveError("multigrid is unstable for this matrix")
         self._is_tested = True
 
     def _iterate(
         self, rhs: Array, size: float, error: float, rtol: float, transpose: bool
     ) -> Array:
-        assert self._krylov is not None
-        ksp, direct = self._krylov.ksp, self._krylov.is_direct
+        assert self._backend is not None
         if size == 0:
             return np.zeros_like(rhs)
-        if not self._krylov.has_own_tolerance:
-            # The error can be estimated only under multigrid.
-            inexact = not self._overrides
-            ksp.setTolerances(rtol=rtol if inexact else TIGHT, atol=error if inexact else 0.0)
-        limit = ksp.max_it
+        if isinstance(self._backend, Factors):
+            self.cycles += 1
+            return self._backend.solve(rhs, transpose)
+        ksp, direct = self._backend.ksp, self._backend.is_direct
+        limit, wanted = ksp.max_it, TIGHT if self._overrides else rtol
         if not (self._is_current or self._overrides):
             ksp.max_it = _STALE_ITERATIONS
         try:
-            solution = self._krylov.solve(rhs, transpose)
-        except PETSc.Error as failure:
-            raise _Failure(f"PETSc failed in a linear solve: {failure}") from None
+            with petsc_errors_as("PETSc failed in a linear solve"):
+                solution = self._backend.solve(rhs, error, wanted, transpose)
         finally:
             ksp.max_it = limit
         steps, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
         self.cycles += steps
         if reason < 0:
-            raise _Failure(
+            raise LinearSolveError(
                 self._explain(f"it stopped with {_REASONS[reason]} after {steps} iterations")
             )
         if not direct and (self._overrides or (error == 0 and rtol == TIGHT)):
             left = self.state.norm(self.multiply(solution, transpose=transpose) - rhs) / size
-            if not left <= (0.5 if self._krylov.has_own_tolerance else _WORST_RESIDUAL):
-                raise _Failure(self._explain(f"it left {left:.1e} of the residual"))
-        if steps >= 3 and not direct and (rate := self._krylov.rate()):
+            if not left <= (0.5 if self._backend.has_own_tolerance else _WORST_RESIDUAL):
+                raise LinearSolveError(self._explain(f"it left {left:.1e} of the residual"))
+        if steps >= 3 and not direct and (rate := self._backend.rate()):
             # A new preconditioner is due once an iteration gains much less than it used to.
             self._best_rate = self._best_rate or rate
             self._needs_setup |= not self._is_current and rate < 0.6 * self._best_rate

@@ -32,8 +32,7 @@ class MatrixProducts:
 
     def magnitudes(self, vector: Array, *, transpose: bool = False) -> Array:
         """Return the size of the terms in each entry of `multiply`, for a vector ≥ 0."""
-        layouts = self.state.layouts
-        if len(layouts) == 1 and not layouts[0].space.ufl_element().is_mixed:
+        if self.state.is_one_field:
             return self.diagonal * vector
         action = self._absolute.multTranspose if transpose else self._absolute.mult
         sizes = self.call(action, vector)

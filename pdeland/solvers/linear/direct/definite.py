@@ -6,10 +6,9 @@ sharing the work.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import ClassVar
 from weakref import WeakKeyDictionary
 
-from pdeland.errors import SolverError
+from pdeland.solvers.linear.direct.factorisation import Factorisation
 from pdeland.solvers.linear.direct.substitution import BlockFactor
 from pdeland.solvers.petsc_arrays import petsc_matrix, rows_of
 from pdeland.spaces.base import Array
@@ -28,53 +27,30 @@ _MOST_ROUNDING = 1e-5
 _LARGEST_OWN, _LARGEST_OWN_LASTING = 8_000, 150_000
 # Up to so many nonzeros, this many right-hand sides are quicker side by side.
 _LARGEST_BLOCKED, _FEWEST_BLOCKED = 300_000, 8
+_FAILURE = (
+    "The penalty's matrix could not be factorised. Check the mesh for flat cells, and the free "
+    "memory."
+)
+# Each of MUMPS's factorisations holds five of MPI's few communicators. Results keep their
+# penalties, so the oldest are dropped, and made again if they are used.
+_MOST_ALIVE = 40
+_ALIVE: WeakKeyDictionary[Solve, Factorisation] = WeakKeyDictionary()
 
 
-class _Factor:
-    """A factorisation on this rank alone, by MUMPS if that is asked for and there."""
+class _Inverse:
+    """Solves for stacks of rows, with factors that are made when they are needed."""
 
-    # Each of MUMPS's holds five of MPI's few communicators. Results keep their penalties, so the
-    # oldest are dropped, and made again if they are used.
-    _MOST_ALIVE = 40
-    _alive: ClassVar[WeakKeyDictionary["_Factor", PETSc.PC]] = WeakKeyDictionary()
-
-    def __init__(self, matrix: PETSc.Mat, *, symmetric: bool, by_mumps: bool) -> None:
-        self._matrix, self._symmetric = matrix, symmetric
-        self._by_mumps = by_mumps and PETSc.Sys.hasExternalPackage("mumps")
-
-    def _factorised(self) -> PETSc.PC:
-        factor = PETSc.PC().create(MPI.COMM_SELF)
-        factor.setOperators(self._matrix)
-        factor.setType("cholesky" if self._symmetric else "lu")
-        self._matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
-        if self._by_mumps:
-            factor.setFactorSolverType("mumps")
-            factor.setFactorSetUpSolverType()
-            if not self._symmetric:
-                factor.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for pivoting.
-        else:
-            factor.setFactorOrdering("nd")
-            factor.setFactorPivot(np.finfo(float).tiny)  # Pivots have units.
-        factor.setUp()
-        if factor.getFailedReason():
-            raise SolverError(
-                "The penalty's matrix could not be factorised. Check the mesh for flat cells, and "
-                "the free memory."
-            )
-        return factor
+    def __init__(self, factorise: Callable[[], Factorisation]) -> None:
+        self._factorise = factorise
 
     def __call__(self, rows: Array) -> Array:
-        factor = self._alive.pop(self, None) or self._factorised()
-        if len(self._alive) >= self._MOST_ALIVE:
-            del self._alive[next(iter(self._alive))]
-        self._alive[self] = factor
-        given, result = np.ascontiguousarray(rows), np.empty(rows.shape)
-        blocks = [
-            PETSc.Mat().createDense(a.shape[::-1], array=a.reshape(-1), comm=MPI.COMM_SELF)
-            for a in (given, result)
-        ]
-        factor.matApply(*blocks)
-        return result
+        if (factors := _ALIVE.pop(self, None)) is None:
+            factors = self._factorise()
+            factors.set_up()
+        if len(_ALIVE) >= _MOST_ALIVE:
+            del _ALIVE[next(iter(_ALIVE))]
+        _ALIVE[self] = factors
+        return factors.solve_many(rows)
 
 
 class Factoriser:
@@ -139,7 +115,9 @@ class Factoriser:
         matrix = self._product.createSubMatrix(entries, entries)
         limit = _LARGEST_OWN_LASTING if lasting else _LARGEST_OWN
         entry_count = matrix.getInfo()["nz_used"]
-        factor = _Factor(matrix, symmetric=True, by_mumps=entry_count > limit)
+        factor = _Inverse(
+            lambda: Factorisation(matrix, "definite", _FAILURE, by_mumps=entry_count > limit)
+        )
         if not lasting or entry_count > _LARGEST_BLOCKED:
             return factor
         blocked = functools.cache(lambda: BlockFactor(rows_of(matrix)))
@@ -160,6 +138,7 @@ class Factoriser:
             blocks[i][i] = -sp.eye_array(step.shape[0])
         system = sp.block_array(blocks, format="csr")
         size = system.shape[0]
-        inverse = _Factor(petsc_matrix(system, size, MPI.COMM_SELF), symmetric=False, by_mumps=True)
+        matrix = petsc_matrix(system, size, MPI.COMM_SELF)
+        inverse = _Inverse(lambda: Factorisation(matrix, "general", _FAILURE, room=200))
         padding = (0, 0), (0, size - len(chosen))
         return lambda rows: inverse(np.pad(rows / weights, padding))[:, : len(chosen)]

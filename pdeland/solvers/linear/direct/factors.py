@@ -1,63 +1,42 @@
-"""Direct solves, for one right-hand side or a stack of them."""
+"""Direct solves with the matrix of a state, which the ranks share."""
 
 from pdeland.solvers.communicators import admit
 from pdeland.solvers.forms.state import State
 from pdeland.solvers.linear.cost_model import Method
-from pdeland.solvers.linear.preconditioners import ConfiguredKSP, Options
+from pdeland.solvers.linear.direct.factorisation import Factorisation
+from pdeland.solvers.linear.nullspace.singularity_check import SINGULAR
 from pdeland.spaces.base import Array
+from pdeland.spaces.collective import shared_errors
 
 import numpy as np
 from petsc4py import PETSc
 
-# MUMPS's orderings. Minimum fill is found faster, and nested dissection pays in three dimensions.
-_MINIMUM_FILL, _AUTOMATIC = 2, 7
 
+class Factors(Factorisation):
+    """A factorisation that is spread over the ranks as its matrix is.
 
-def _options(method: Method, symmetric: bool, state: State) -> Options:
-    options: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-    if method == "factor":
-        # Pivots have units, so no fixed threshold can call one zero.
-        options |= {
-            "pc_factor_mat_ordering_type": "nd",
-            "pc_factor_zeropivot": np.finfo(float).tiny,
-        }
-    elif PETSc.Sys.hasExternalPackage("mumps"):
-        space = state.layouts[0].space
-        is_plain = len(state.layouts) == 1 and not space.ufl_element().is_mixed
-        options |= {
-            "pc_type": "cholesky" if symmetric else "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 100,
-            "mat_mumps_icntl_7": _MINIMUM_FILL
-            if is_plain and space.mesh.topology.dim < 3
-            else _AUTOMATIC,
-        }
-    return options
+    Attributes:
+        is_released: Whether it was destroyed to make room for another.
+    """
 
-
-class Factors(ConfiguredKSP):
-    """A factorisation that is spread over the ranks as its matrix is."""
+    is_direct, is_released = True, False
 
     def __init__(self, matrix: PETSc.Mat, state: State, method: Method, symmetric: bool) -> None:
-        super().__init__(matrix)
-        if method == "pivoted":
+        if is_pivoted := method == "pivoted":
             admit(self, state.comm)
-        self._configure(_options(method, symmetric, state))
+        super().__init__(
+            matrix,
+            "symmetric" if symmetric else "general",
+            f"{SINGULAR} (The direct solver failed: the matrix could not be factorised.)",
+            by_mumps=is_pivoted,
+            room=100,
+            # Minimum fill is found faster, and nested dissection pays in three dimensions.
+            minimum_fill=state.is_one_field and state.layouts[0].space.mesh.topology.dim < 3,
+        )
 
-    def solve_many(self, loads: Array, transpose: bool) -> Array:
-        """Solve for each row."""
-        matrix, solutions = self.ksp.getOperators()[0], np.empty(loads.shape)
-        sizes = matrix.getSizes()[0], (PETSc.DECIDE, len(loads))
-        stacks = [
-            PETSc.Mat().createDense(sizes, array=rows.T, comm=matrix.comm)
-            for rows in (np.ascontiguousarray(loads, dtype=float), solutions)
-        ]
-        try:
-            (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(*stacks)
-        finally:
-            for stack in stacks:
-                stack.destroy()
-        return solutions
+    def release(self) -> None:
+        self.is_released = True
+        self.ksp.destroy()
 
 
 class ReplicatedFactors(Factors):
@@ -76,14 +55,15 @@ class ReplicatedFactors(Factors):
         self._whole[0].stateIncrease()  # PETSc does not notice by itself that it has refilled it.
         super().set_up()
 
-    def solve(self, load: Array, transpose: bool) -> Array:
+    def solve(self, load: Array, transpose: bool = False) -> Array:
         whole = np.empty(self._ends[-1])
         self._comm.Allgatherv(np.ascontiguousarray(load), (whole, self._counts))
         return super().solve(whole, transpose)[self._own]
 
-    def solve_many(self, loads: Array, transpose: bool) -> Array:
+    def solve_many(self, loads: Array, transpose: bool = False) -> Array:
         """Solve for each row. Each rank takes some of the rows."""
         comm = self._comm
         ours = np.hstack(comm.alltoall(np.array_split(loads, comm.size)))
-        solutions = super().solve_many(ours, transpose) if len(ours) else ours
+        with shared_errors(comm):
+            solutions = super().solve_many(ours, transpose) if len(ours) else ours
         return np.vstack(comm.alltoall(np.hsplit(solutions, self._ends[1:-1])))

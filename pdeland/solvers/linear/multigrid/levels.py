@@ -1,10 +1,10 @@
 """A stiffness matrix and a lumped mass on ever coarser levels, for any mesh or grid."""
 
-import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
 from pdeland.solvers.linear.multigrid.hierarchy import COARSEST_SIZE
+from pdeland.solvers.linear.petsc_options import PREFIXES, options_in_force
 from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix, rows_of
 from pdeland.spaces.base import Array, DiagonalSpace
 
@@ -13,7 +13,6 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-_PREFIXES = (f"pdeland_level{n}_" for n in itertools.count())
 # One level of smoothed aggregation, with small aggregates, and no solvers.
 _AGGREGATION = {
     "pc_type": "gamg",
@@ -55,18 +54,12 @@ class Entries(DiagonalSpace[Array]):
 
 def _aggregated(matrix: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat | None:
     """Return an interpolation from GAMG, made to take averages."""
-    multigrid, prefix = PETSc.PC().create(matrix.comm), next(_PREFIXES)
+    multigrid, prefix = PETSc.PC().create(matrix.comm), next(PREFIXES)
     multigrid.setOptionsPrefix(prefix)
     multigrid.setOperators(matrix)
-    database = PETSc.Options(prefix)
-    for name, value in _AGGREGATION.items():
-        database[name] = value
-    try:
+    with options_in_force(prefix, _AGGREGATION):
         multigrid.setFromOptions()
         multigrid.setUp()
-    finally:
-        for name in _AGGREGATION:
-            del database[name]
     if multigrid.getMGLevels() < 2:
         return None
     interpolation = multigrid.getMGInterpolation(1).copy()

@@ -24,7 +24,7 @@ from pdeland.solvers.linear.nullspace.null_vectors import (
     pieces_of,
     triangle,
 )
-from pdeland.solvers.linear.preconditioners import Options
+from pdeland.solvers.linear.petsc_options import Options
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 from pdeland.spaces.fields import same_space

@@ -46,10 +46,10 @@ class SingularityCheck:
         if self._motions and len(null_modes(self._products, self._motions, self._pieces)):
             raise SolverError(SINGULAR)
 
-    def recovers(self, probe: Array, solve: Callable[[Array, float, float], Array | None]) -> bool:
+    def recovers(self, probe: Array, solve: Callable[[Array, float, float], Array]) -> bool:
         """Tell whether a random z is found again from A z. What is lost is a null vector.
 
-        `solve` takes a load, an absolute and a relative tolerance, and gives None if it fails.
+        `solve` takes a load, an absolute and a relative tolerance.
         """
         state, lost = self._products.state, probe
         for attempt in range(self.ROUNDS):
@@ -58,9 +58,7 @@ class SingularityCheck:
             )
             if state.norm(load := self._products.multiply(lost)) == 0:
                 return state.norm(lost) == 0
-            if (found := solve(load, *tolerances)) is None:
-                return False
-            lost = lost - found
+            lost = lost - solve(load, *tolerances)
             sizes = state.field_norms(lost)
             if not np.isfinite(sizes).all():
                 return False
