@@ -3,7 +3,7 @@
 `dolfinx.cpp` counts as private. When DOLFINx or UFL changes, this is the file to mend.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pdeland._stack import release_of
@@ -14,15 +14,17 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import cpp, fem
-from dolfinx.mesh import EntityMap, Mesh, MeshTags
+from dolfinx.mesh import EntityMap, Mesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
 _IS_0_10 = release_of(dolfinx.__version__) == (0, 10)
+# DOLFINx hands out a condition's value without its Python wrapper.
+_FUNCTIONS = fem.Function, cpp.fem.Function_float64, cpp.fem.Function_complex128
 
 
 def _unwrapped(item: Any) -> Any:
-    """DOLFINx hands out some objects without their Python wrapper, such as a condition's value."""
+    """DOLFINx hands out some objects without their Python wrapper, such as a condition's space."""
     return getattr(item, "_cpp_object", item)
 
 
@@ -31,19 +33,19 @@ def is_same(a: object, b: object) -> bool:
     return _unwrapped(a) is _unwrapped(b)
 
 
+def is_function(source: fem.Function | fem.Constant) -> bool:
+    """Tell a Function, wrapped or not, from a Constant."""
+    return isinstance(source, _FUNCTIONS)
+
+
 def value_holder(source: fem.Function | fem.Constant) -> object:
     """Return what stores a Function's or a Constant's values. A Function's parts have the same."""
-    return getattr(_unwrapped(source), "x", _unwrapped(source))
+    return _unwrapped(source).x if is_function(source) else _unwrapped(source)
 
 
 def contains(space: fem.FunctionSpace, part: fem.FunctionSpace) -> bool:
     """Tell whether `part`, wrapped or not, is this space or a subspace of it."""
     return _unwrapped(space).contains(_unwrapped(part))
-
-
-def marks_entities_of(tags: MeshTags, mesh: Mesh) -> bool:
-    """Tell whether the tags were made on this mesh, which need not be wrapped."""
-    return is_same(tags.topology, mesh.topology)
 
 
 def cell_nodes(mesh: Mesh) -> npt.NDArray[np.int32]:
@@ -96,7 +98,7 @@ def is_real(space: fem.FunctionSpace) -> bool:
 
 
 def load_form(
-    form: ufl.Form, jit_options: dict[str, Any], entity_maps: Sequence[EntityMap] | None
+    form: ufl.Form, jit_options: Mapping[str, object], entity_maps: Sequence[EntityMap] | None
 ) -> fem.Form:
     """Return the compiled form, which must be in every rank's cache. Collective."""
     at_once = {} if _IS_0_10 else {"jit_comm": MPI.COMM_SELF}

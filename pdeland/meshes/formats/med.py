@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pdeland._stack import import_h5py
 from pdeland.errors import InputError
@@ -11,6 +11,9 @@ from pdeland.meshes import shapes
 from pdeland.meshes.formats.mesh_file import MeshFile, make_block, unsupported
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from h5py import Group
 
 _ELEMENTS = {
     name: (shape, width)
@@ -58,13 +61,13 @@ def read_med(path: Path) -> MeshFile:
     return file
 
 
-def _only(group: Any, path: Path, what: str) -> tuple[str, Any]:
+def _only(group: "Group", path: Path, what: str) -> tuple[str, "Group"]:
     if len(group) > 1:
         raise InputError(f"{path} holds {len(group)} {what}: {', '.join(group)}. Export one.")
     return next(iter(group.items()))
 
 
-def _groups(entities: Any, families: Any) -> dict[str, np.ndarray]:
+def _groups(entities: "Group", families: "Group") -> dict[str, np.ndarray]:
     """Each entity is in one family, and a family is in any number of groups."""
     if "FAM" not in entities:
         return {}

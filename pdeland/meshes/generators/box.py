@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from enum import Enum
 
 from pdeland.errors import InputError, require_count
 from pdeland.meshes.distribution import distribute
@@ -78,10 +79,11 @@ def _checked_corners(corners: ArrayLike) -> np.ndarray:
     return box.reshape(2, -1)
 
 
-def _checked_shape(cell_type: str | None, dimension: int) -> CellShape:
+def _checked_shape(cell_type: str | Enum | None, dimension: int) -> CellShape:
     shapes = [shape for shape in CELL_SHAPES if shape.dimension == dimension]
+    name = cell_type.name if isinstance(cell_type, Enum) else cell_type  # DOLFINx's or Basix's.
     for shape in shapes:
-        if cell_type is None or getattr(cell_type, "name", cell_type) == shape.name:
+        if name is None or name == shape.name:
             return shape
     names = " or ".join(f'"{shape.name}"' for shape in shapes)
     raise InputError(f"cell_type is {cell_type!r}, but a {dimension}-D box takes {names}.")

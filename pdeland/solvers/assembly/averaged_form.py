@@ -4,24 +4,25 @@ Only the cells' means of s then matter, and the entries are a fixed tensor times
 """
 
 from collections.abc import Collection
-from typing import Any
 
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly.cached_forms import Pattern, VectorForm, compile_parts
 from pdeland.solvers.assembly.parameter_tensor import ParameterTensor, fits_tensor
 from pdeland.solvers.forms import terms
-from pdeland.solvers.forms.snapshots import Values, shared
+from pdeland.solvers.forms.snapshots import Input, Values, shared
 from pdeland.spaces.base import Array
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import extract_arguments
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 
-def _factors(node: Any, varying: Collection[Any]) -> set[Any]:
+def _factors(node: Expr, varying: Collection[Input]) -> set[Expr | None]:
     """Return the largest scalar parts that vary, and None for a part that is in no such scalar."""
     if terms.degree_in(node, varying) == 0:
         return set()
@@ -32,7 +33,7 @@ def _factors(node: Any, varying: Collection[Any]) -> set[Any]:
     return set().union(*(_factors(part, varying) for part in node.ufl_operands)) or {None}
 
 
-def _is_constant_in_simplices(node: Any) -> bool:
+def _is_constant_in_simplices(node: Expr) -> bool:
     if isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.FormArgument):
         return node.ufl_operands[0].ufl_element().embedded_superdegree <= 1
     if isinstance(node, classes.Terminal):
@@ -61,7 +62,7 @@ class AveragedForm:
 
 
 def averaged(
-    form: ufl.Form, varying: Collection[Any], mesh: Any, compiler: Compiler
+    form: ufl.Form, varying: Collection[Input], mesh: Mesh, compiler: Compiler
 ) -> AveragedForm | None:
     """Return the quick evaluation of a lowered bilinear form, if it is of this kind."""
     integrals, domain = form.integrals(), mesh.ufl_domain()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from types import EllipsisType
 
 from pdeland._compat import is_real
 from pdeland._jit import Compiler
@@ -216,15 +216,14 @@ class ParameterTensor:
             tensor += part
         return tensor.copy()  # A sum keeps the room that it did not need.
 
-    def _targets(self, rows: Array, columns: Array) -> tuple[Any, Array, Array]:
+    def _targets(self, rows: Array, columns: Array) -> tuple[Array | EllipsisType, Array, Array]:
         """Return which element-matrix entries T holds, their slots, and where each cell's start."""
         i, j = np.broadcast_arrays(rows[:, None, :], columns[:, :, None])
-        wanted: Any = i <= j if self._is_half else ...
-        counts = (
-            np.sum(wanted, axis=(1, 2))
-            if self._is_half
-            else np.full(len(i), math.prod(i.shape[1:]))
-        )
+        wanted: Array | EllipsisType = ...
+        counts = np.full(len(i), math.prod(i.shape[1:]))
+        if self._is_half:
+            wanted = i <= j
+            counts = np.sum(wanted, axis=(1, 2))
         slots = self._pattern.matrix(np.arange(self._pattern.size, dtype=np.int32))
         targets = slots[i[wanted].ravel(), j[wanted].ravel()] if len(i) else np.zeros(0, np.int32)
         return wanted, targets, np.append(0, np.cumsum(counts)).astype(np.int32)

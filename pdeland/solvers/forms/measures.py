@@ -2,9 +2,8 @@
 
 import warnings
 from collections import Counter, defaultdict
-from typing import Any
 
-from pdeland._compat import marks_entities_of
+from pdeland._compat import is_same
 from pdeland.errors import InputError
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -13,6 +12,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh, MeshTags
+
+# A measure's subdomain data: mesh tags, or each tag with DOLFINx's list of its entities.
+type Tags = MeshTags | list[tuple[int, Array]]
 
 _NAMES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
@@ -24,15 +27,15 @@ def numbers_of(measure: ufl.Measure | ufl.Integral) -> tuple[int, ...]:
     return () if isinstance(given, str) else tuple(map(int, np.atleast_1d(given)))
 
 
-def tagged_entities(kind: str, tags: Any, number: int) -> Array:
+def tagged_entities(kind: str, tags: Tags, number: int) -> Array:
     """Return DOLFINx's list of the cells, or of cells and their facets, that have this tag."""
     found = dict(get_integration_domains(fem.IntegralType[kind], tags, [number]))
     return found.get(number, np.zeros(0, dtype=np.int32))
 
 
-def require_fitting_tags(mesh: Any, kind: str, tags: Any) -> None:
+def require_fitting_tags(mesh: Mesh, kind: str, tags: Tags | None) -> None:
     """Refuse tags of another mesh or dimension, whose indices would name other entities."""
-    if not hasattr(tags, "dim"):
+    if not isinstance(tags, MeshTags):
         return
     topology, name = mesh.topology, _NAMES.get(kind, kind)
     wanted = topology.dim - _CODIMENSIONS.get(kind, topology.dim)
@@ -41,7 +44,7 @@ def require_fitting_tags(mesh: Any, kind: str, tags: Any) -> None:
             f"The tags of {name} mark entities of dimension {tags.dim}, but it needs {wanted}. "
             "Give cell tags to dx, and facet tags to ds and dS."
         )
-    if not marks_entities_of(tags, mesh):
+    if not is_same(tags.topology, mesh.topology):
         raise InputError(f"The tags of {name} belong to another mesh. Make them on the form's.")
 
 
@@ -80,7 +83,7 @@ def _sharing_tags(integrals: list[ufl.Integral]) -> list[ufl.Integral]:
                 f'Make the measure with ufl.Measure("{name}", subdomain_data=tags).'
             )
 
-    def tags_of(integral: ufl.Integral) -> Any:
+    def tags_of(integral: ufl.Integral) -> Tags:
         return given[0] if integral.subdomain_data() is None else integral.subdomain_data()
 
     for tags in given:
@@ -105,12 +108,12 @@ def _sharing_tags(integrals: list[ufl.Integral]) -> list[ufl.Integral]:
     ]
 
 
-def _distinct_tags(integrals: list[ufl.Integral]) -> list[Any]:
+def _distinct_tags(integrals: list[ufl.Integral]) -> list[Tags]:
     found = {id(i.subdomain_data()): i.subdomain_data() for i in integrals}
     return [tags for tags in found.values() if tags is not None]
 
 
-def region_key(integral: ufl.Integral) -> tuple[Any, ...]:
+def region_key(integral: ufl.Integral) -> tuple[int, str, tuple[int, ...], int]:
     """What two integrals have in common if they cover the same entities, while their tags live."""
     numbers = numbers_of(integral)
     tags = id(integral.subdomain_data()) if numbers else 0

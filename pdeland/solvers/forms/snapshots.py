@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 from weakref import WeakValueDictionary
 
+from pdeland._compat import is_function
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -12,8 +13,9 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
+type Input = fem.Function | fem.Constant
 # The local array of each Function and Constant. The arrays are never written to.
-type Values = Mapping[Any, Array]
+type Values = Mapping[Input, Array]
 
 _SHARED: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
 
@@ -35,19 +37,18 @@ def spare_function(space: fem.FunctionSpace, role: Hashable) -> fem.Function:
     return shared(space.mesh.comm, ("function", id(space), role), lambda: fem.Function(space))
 
 
-def storage(source: Any) -> Array:
+def storage(source: Input) -> Array:
     """Return the live array of a Function or a Constant."""
-    return source.x.array if hasattr(source, "x") else source.value
+    return source.x.array if is_function(source) else source.value
 
 
-def update_ghosts(sources: Iterable[Any]) -> None:
+def update_ghosts(sources: Iterable[Input]) -> None:
     """Give the Functions' ghost entries their owners' values, which users forget. Collective."""
-    for source in sources:
-        if hasattr(source, "x"):
-            source.x.scatter_forward()
+    for function in filter(is_function, sources):
+        function.x.scatter_forward()
 
 
-def snapshot(sources: Collection[Any], earlier: Values) -> dict[Any, Array]:
+def snapshot(sources: Collection[Input], earlier: Values) -> dict[Input, Array]:
     """Copy the present values, sharing with `earlier` those that are unchanged. Collective."""
     update_ghosts(sources)
     return {
@@ -59,7 +60,7 @@ def snapshot(sources: Collection[Any], earlier: Values) -> dict[Any, Array]:
 
 
 @contextmanager
-def installed(sources: Iterable[Any], values: Values) -> Iterator[None]:
+def installed(sources: Iterable[Input], values: Values) -> Iterator[None]:
     """Give the sources these values for the length of the block."""
     saved = [(storage(s), storage(s).copy(), values[s]) for s in sources]
     try:
@@ -79,7 +80,7 @@ class Cache[T]:
         comm: If computing is collective, the ranks that must decide together.
     """
 
-    def __init__(self, sources: Iterable[Any], comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    def __init__(self, sources: Iterable[Input], comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.sources, self._comm = list(sources), comm
         self._entry: tuple[list[Array], T] | None = None
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from pdeland._compat import contains
 from pdeland.errors import InputError
-from pdeland.solvers.forms.snapshots import Values, installed, storage, update_ghosts
+from pdeland.solvers.forms.snapshots import Input, Values, installed, storage, update_ghosts
 from pdeland.solvers.forms.subfunctions import shares_values
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank, reduced
@@ -63,7 +63,7 @@ class State:
         self.fixed = np.flatnonzero(mask)
 
     @property
-    def boundary_sources(self) -> list[object]:
+    def boundary_sources(self) -> list[Input]:
         """The Functions and Constants that hold the Dirichlet values."""
         return [bc.g for _, bc in self._bcs]
 
@@ -72,7 +72,7 @@ class State:
         update_ghosts(self.boundary_sources)
         return self._boundary_values()
 
-    def copied_from(self, source: fem.Function | fem.Constant) -> tuple[Array, Array] | None:
+    def copied_from(self, source: Input) -> tuple[Array, Array] | None:
         """If this is a Dirichlet value, return the entries that it fixes, and its own for each."""
         if not any(shares_values(g, source) for g in self.boundary_sources):
             return None

@@ -4,17 +4,17 @@ UFL takes such a view for an unrelated coefficient, so it is rewritten as a part
 """
 
 import math
-from typing import Any
 
 from pdeland._compat import value_holder
 from pdeland.errors import InputError
+from pdeland.solvers.forms.snapshots import Input
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 
-def shares_values(a: Any, b: Any) -> bool:
+def shares_values(a: Input, b: Input) -> bool:
     """Tell whether two Functions or Constants, wrapped or not, are stored in the same place."""
     return value_holder(a) is value_holder(b)
 
@@ -43,7 +43,7 @@ def part_of(function: fem.Function, space: fem.FunctionSpace) -> ufl.core.expr.E
         return function
     components = iter([function[index] for index in np.ndindex(function.ufl_shape)][first:])
 
-    def nested(shape: tuple[int, ...]) -> Any:
+    def nested(shape: tuple[int, ...]) -> ufl.core.expr.Expr | list[object]:
         return [nested(shape[1:]) for _ in range(shape[0])] if shape else next(components)
 
     return ufl.as_tensor(nested(space.value_shape)) if space.value_shape else next(components)

@@ -2,13 +2,14 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 
 from pdeland._compat import is_real
 from pdeland.solvers.forms.measures import region_key
+from pdeland.solvers.forms.snapshots import Input
 
 import ufl
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import (
     estimate_total_polynomial_degree,
@@ -19,6 +20,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_post_traversal
 from ufl.sorting import sorted_expr
@@ -38,10 +40,10 @@ _LINEAR_OPERATORS = (
 )
 
 
-def degree_in(expression: ufl.core.expr.Expr, coefficients: Collection[Any]) -> int:
+def degree_in(expression: Expr, coefficients: Collection[Input]) -> int:
     """Return 0 if a lowered expression lacks the coefficients, 1 if affine in them, else 2."""
     wanted = {id(coefficient) for coefficient in coefficients}
-    degrees: dict[ufl.core.expr.Expr, int] = {}
+    degrees: dict[Expr, int] = {}
     for node in unique_post_traversal(expression):
         operands = [degrees[operand] for operand in node.ufl_operands]
         if not any(operands):
@@ -65,7 +67,7 @@ class _PowersAsProducts(MultiFunction):
 
     expr = MultiFunction.reuse_if_untouched
 
-    def power(self, node: Any, base: Any, exponent: Any) -> Any:
+    def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
         if isinstance(exponent, classes.IntValue) and 2 < int(exponent) <= _HIGHEST_PRODUCT:
             return functools.reduce(classes.Product, [base] * int(exponent))
         return self.reuse_if_untouched(node, base, exponent)
@@ -76,7 +78,7 @@ class _SortedProducts(MultiFunction):
 
     expr = MultiFunction.reuse_if_untouched
 
-    def product(self, node: Any, *operands: Any) -> Any:
+    def product(self, node: Expr, *operands: Expr) -> Expr:
         factors, pending = [], list(operands)
         while pending:
             factor = pending.pop()
@@ -96,10 +98,10 @@ class _OnOneSide(MultiFunction):
         super().__init__()
         self._direction = direction
 
-    def restricted(self, node: Any) -> Any:
+    def restricted(self, node: Expr) -> Expr:
         return node
 
-    def argument(self, node: Any) -> Any:
+    def argument(self, node: Expr) -> Expr:
         return node("+") if node == self._direction else node
 
 
@@ -127,17 +129,17 @@ def is_symmetric(form: ufl.Form) -> bool:
     return len({map_integrand_dags(_SortedProducts(), f).signature() for f in both}) == 1
 
 
-def substituted(form: ufl.Form, mapping: Mapping[Any, Any]) -> ufl.Form:
+def substituted(form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
     """Replace terminals, and drop what then vanishes."""
     return form if form.empty() else joined(ufl.replace(form, dict(mapping)).integrals())
 
 
-def at_zero(form: ufl.Form, coefficients: Iterable[Any]) -> ufl.Form:
+def at_zero(form: ufl.Form, coefficients: Iterable[Expr]) -> ufl.Form:
     """Set the coefficients to zero."""
     return substituted(form, {c: ufl.zero(c.ufl_shape) for c in coefficients})
 
 
-def differentiated(form: ufl.Form, coefficient: Any, direction: Any) -> ufl.Form:
+def differentiated(form: ufl.Form, coefficient: fem.Function, direction: Expr) -> ufl.Form:
     """Return the Gateaux derivative, which is empty if the form lacks the coefficient."""
     if not contains([form], [coefficient]):
         return ufl.Form([])
@@ -147,7 +149,7 @@ def differentiated(form: ufl.Form, coefficient: Any, direction: Any) -> ufl.Form
     return map_integrand_dags(_OnOneSide(direction), derivative, ["interior_facet"])
 
 
-def _summands(expression: ufl.core.expr.Expr, kind: Callable[[Any], Any]) -> list[Any]:
+def _summands(expression: Expr, kind: Callable[[Expr], bool]) -> list[Expr]:
     """Split a scalar expression into a few summands, each of one kind where possible."""
     if isinstance(expression, classes.Sum):
         parts, pending = [], [expression]
@@ -171,7 +173,7 @@ def _summands(expression: ufl.core.expr.Expr, kind: Callable[[Any], Any]) -> lis
     return [expression] if len(groups) == 1 else [sum(g[1:], g[0]) for g in groups.values()]
 
 
-def partition(form: ufl.Form, test: Callable[[Any], bool]) -> tuple[ufl.Form, ufl.Form]:
+def partition(form: ufl.Form, test: Callable[[Expr], bool]) -> tuple[ufl.Form, ufl.Form]:
     """Return the terms of a lowered form whose integrand passes the test, and the others."""
     chosen: dict[bool, list[ufl.Integral]] = {True: [], False: []}
     for integral in form.integrals():
@@ -186,11 +188,11 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     Parts and derivatives of the form then use the same rule, so the adjoint stays exact.
     """
 
-    def group(integral: ufl.Integral) -> tuple[Any, ...]:
+    def group(integral: ufl.Integral) -> Hashable:
         return region_key(integral), str(sorted(integral.metadata().items()))
 
-    degrees: dict[tuple[Any, ...], int] = defaultdict(int)
-    rules: dict[tuple[Any, ...], dict[str, Any]] = {}
+    degrees: dict[Hashable, int] = defaultdict(int)
+    rules: dict[Hashable, dict[str, object]] = {}
     for integral in form.integrals():
         estimate = estimate_total_polynomial_degree(integral.integrand())
         estimate += compute_integrand_scaling_factor(integral)[1]
@@ -227,7 +229,7 @@ def kernels_of(form: ufl.Form) -> list[ufl.Form]:
     return [form] if len(groups) == 1 else [ufl.Form(group) for group in groups.values()]
 
 
-def _own_rule(element: Any) -> dict[str, Any]:
+def _own_rule(element: ufl.AbstractFiniteElement) -> dict[str, object]:
     """A quadrature element imposes its points on all the terms of its integral."""
     points, weights = element.custom_quadrature()
     return {
@@ -237,17 +239,17 @@ def _own_rule(element: Any) -> dict[str, Any]:
     }
 
 
-def inputs_of(*forms: ufl.Form | ufl.core.expr.Expr) -> list[Any]:
+def inputs_of(*forms: ufl.Form | Expr) -> list[Input]:
     """Return the Functions and Constants in the forms or expressions, each once."""
     return list({id(i): i for form in forms for i in _inputs(form)}.values())
 
 
-def _inputs(form: ufl.Form | ufl.core.expr.Expr) -> tuple[Any, ...]:
+def _inputs(form: ufl.Form | Expr) -> tuple[Input, ...]:
     if isinstance(form, ufl.Form):
         return *form.coefficients(), *form.constants()
     return *extract_coefficients(form), *extract_constants(form)
 
 
-def contains(forms: Iterable[ufl.Form], inputs: Collection[Any]) -> bool:
+def contains(forms: Iterable[ufl.Form], inputs: Collection[Input]) -> bool:
     """Tell whether any of the forms has any of these Functions or Constants."""
     return any(found is wanted for found in inputs_of(*forms) for wanted in inputs)

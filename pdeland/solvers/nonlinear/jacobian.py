@@ -2,18 +2,18 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 from pdeland._jit import Compiler
 from pdeland.solvers.assembly.averaged_form import averaged
 from pdeland.solvers.assembly.cached_forms import MatrixForm, Pattern
 from pdeland.solvers.assembly.global_matrix import BorrowedMatrix, SummedMatrix, global_matrix
 from pdeland.solvers.assembly.parameter_tensor import ParameterTensor, fits_tensor
-from pdeland.solvers.forms.snapshots import Cache, Values
+from pdeland.solvers.forms.snapshots import Cache, Input, Values
 from pdeland.solvers.forms.state import State
 from pdeland.solvers.forms.terms import degree_in, inputs_of, is_symmetric, partition
 from pdeland.solvers.linear.linear_solver import LinearSolver
 from pdeland.solvers.linear.nullspace.nullspace_solver import solver_for
+from pdeland.solvers.linear.petsc_options import Options
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -37,7 +37,7 @@ class BlockTerms:
         linear: ufl.Form,
         nonlinear: ufl.Form,
         unknowns: Sequence[fem.Function],
-        volatile: Collection[Any],
+        volatile: Collection[Input],
     ) -> None:
         self.varying, self.nonlinear = [*unknowns, *volatile], nonlinear
         self.general, self.steady = partition(linear, lambda t: degree_in(t, self.varying) > 0)
@@ -120,7 +120,7 @@ class Jacobian:
         terms: Mapping[tuple[int, int], BlockTerms],
         state: State,
         compiler: Compiler,
-        petsc_options: Mapping[str, Any] | None,
+        petsc_options: Options | None,
         *,
         solves_per_matrix: int,
     ) -> None:

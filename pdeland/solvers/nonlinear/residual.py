@@ -5,9 +5,8 @@
 b₀ and B are assembled once, A(x) is the Jacobian's linear part, and N holds the rest.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
 
 from pdeland._jit import Compiler
 from pdeland.errors import InputError
@@ -15,8 +14,9 @@ from pdeland.solvers.assembly.cached_forms import MatrixForm, Pattern, VectorFor
 from pdeland.solvers.forms import terms
 from pdeland.solvers.forms.block_rows import rows_of
 from pdeland.solvers.forms.measures import region_key
-from pdeland.solvers.forms.snapshots import Values, spare_function
+from pdeland.solvers.forms.snapshots import Input, Values, spare_function
 from pdeland.solvers.forms.state import State
+from pdeland.solvers.linear.petsc_options import Options
 from pdeland.solvers.nonlinear.jacobian import BlockTerms, Jacobian
 from pdeland.spaces.base import Array
 from pdeland.spaces.layout import Layout
@@ -66,7 +66,7 @@ class Residual:
         earlier: Sequence[fem.Function],
         clocks: Sequence[fem.Constant],
         compiler: Compiler,
-        petsc_options: Mapping[str, Any] | None,
+        petsc_options: Options | None,
     ) -> None:
         self.state, self.sources, self.solves_per_matrix = state, [*unknowns, *earlier], 2
         self._unknowns, self._volatile = list(unknowns), [*earlier, *clocks]
@@ -124,14 +124,14 @@ class Residual:
                 general += terms.substituted(block.general, {trial: function})
         return load, others, general
 
-    def _is_affine_load(self, term: Any) -> bool:
+    def _is_affine_load(self, term: ufl.core.expr.Expr) -> bool:
         degree = terms.degree_in(term, self.sources)
         return degree == 0 or (degree == 1 and terms.degree_in(term, self._clocks) == 0)
 
     def depends_on(self, function: fem.Function) -> bool:
         return terms.contains(self.rows, [function])
 
-    def matrix_depends_on(self, inputs: Sequence[Any]) -> bool:
+    def matrix_depends_on(self, inputs: Sequence[Input]) -> bool:
         """Tell whether the Jacobian contains any of these Functions or Constants."""
         return terms.contains([f for block in self._blocks.values() for f in block.forms], inputs)
 
@@ -144,7 +144,7 @@ class Residual:
         integrals = (integral for row in self.rows for integral in row.integrals())
         return all(terms.degree_in(i.integrand(), functions) <= 1 for i in integrals)
 
-    def matrix_key(self) -> tuple[Any, ...] | None:
+    def matrix_key(self) -> Hashable | None:
         """What two residuals have in common if they have the same matrix for every parameter."""
         if not self.is_linear:
             return None

@@ -1,7 +1,7 @@
 """Compares a split residual and its Jacobian with plain assembly, before their first use."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from pdeland._compat import value_holder
@@ -16,6 +16,7 @@ from pdeland.spaces.layout import Layout
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from mpi4py import MPI
 
 _TOLERANCE = 1e-9  # Relative. It leaves room for the rounding of coordinates far from the origin.
@@ -25,7 +26,7 @@ _AMPLITUDES = (1e-1, 1e-4, 1e-8)
 _FEW_ENTRIES = 10_000  # Below this, optimising the plain form costs more than it saves.
 
 # Experiments that differ only in their Functions and Constants are compared once.
-_PASSED: WeakKeyDictionary[Layout, set[tuple[Any, ...]]] = WeakKeyDictionary()
+_PASSED: WeakKeyDictionary[Layout, set[Hashable]] = WeakKeyDictionary()
 
 
 def verify(residual: Residual, values: Values) -> None:
@@ -40,13 +41,13 @@ def verify(residual: Residual, values: Values) -> None:
         residual.stop_splitting()
 
 
-def _kind(residual: Residual) -> tuple[Any, ...]:
+def _kind(residual: Residual) -> Hashable:
     roles = {id(f): i for i, f in enumerate([*residual.state.functions, *residual.sources])}
     return (
         tuple(row.signature() for row in residual.rows),
         tuple(region_key(i) for row in residual.rows for i in row.integrals()),
         tuple(
-            (roles.get(id(i)), id(getattr(i, "function_space", None)))
+            (roles.get(id(i)), id(i.function_space) if isinstance(i, fem.Function) else None)
             for i in terms.inputs_of(*residual.rows)
         ),
     )
@@ -63,7 +64,7 @@ def _apart(forms: list[ufl.Form]) -> ufl.Form:
     )
 
 
-def _plain_form(residual: Residual, row: ufl.Form, directions: list[Any]) -> ufl.Form:
+def _plain_form(residual: Residual, row: ufl.Form, directions: list[fem.Function]) -> ufl.Form:
     """Return R(u) + R′(u) w for the directions w, or R(0) + R′ w if R is linear."""
     functions = residual.state.functions
     pairs = zip(functions, directions, strict=True)
