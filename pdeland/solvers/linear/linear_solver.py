@@ -45,10 +45,10 @@ class LinearSolver:
     Attributes:
         cycles: How many Krylov iterations the solves have taken.
         setups: How often a preconditioner has been built.
-        is_floating: Whether the matrix may have free modes, which `gauged` removes.
+        has_nullspace: Whether the matrix may have null vectors, which `gauged` removes.
     """
 
-    is_floating = False
+    has_nullspace = False
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class LinearSolver:
         return self.products.multiply(vector, transpose=transpose and not self.symmetric)
 
     def gauged(self, u: Array) -> Array:
-        """Choose among the states that differ by a free mode. A regular matrix has none."""
+        """Choose among the states that differ by a null vector. A regular matrix has none."""
         return u
 
     def reducible(self, defect: Array) -> Array:
@@ -261,7 +261,7 @@ class LinearSolver:
             ):
                 raise LinearSolveError(self._explain("its solution has hardly a correct digit"))
         else:
-            self._singularity.refuse_free_motions()
+            self._singularity.refuse_rigid_null_vectors()
             if not (self.symmetric or self._overrides):
                 # Under strong advection the cycle blows up, and GMRES then misjudges its error.
                 cycled = self.products.call(self._backend.ksp.getPC().apply, self.multiply(probe))

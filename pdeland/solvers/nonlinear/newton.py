@@ -59,7 +59,7 @@ def solve_state(
     poles: Poles,
     values: Values,
     guess: Array,
-    slack: InexactTolerance | None = None,
+    inexact: InexactTolerance | None = None,
 ) -> SolvedState:
     """Solve with the present Dirichlet values, from a first guess. `values` lacks the state."""
     state, start = residual.state, guess.copy()
@@ -67,14 +67,14 @@ def solve_state(
     if residual.is_linear:
         at = {**values, **state.values(start)}
         solver, defect = residual.jacobian.solver(at), residual(at)
-        if slack:
-            u = slack.recycler.correct(solver, start, -defect, slack.error, slack.rtol)
+        if inexact:
+            u = inexact.recycler.correct(solver, start, -defect, inexact.error, inexact.rtol)
         else:
             u = start - solver.solve(defect)
         u = solver.gauged(u)
         solver.require_balanced(start, defect, u)
         return SolvedState(u, u)
-    return _avoiding(poles, Equation(residual, values, boundary, slack), guess, start)
+    return _avoiding(poles, Equation(residual, values, boundary, inexact), guess, start)
 
 
 def _avoiding(poles: Poles, equation: Equation, guess: Array, start: Array) -> SolvedState:
@@ -165,9 +165,9 @@ def _watchdog(here: NewtonIterate) -> NewtonIterate | None:
 
 
 def _solution(here: NewtonIterate) -> SolvedState:
-    u, slack = here.u + here.step, here.equation.slack
+    u, inexact = here.u + here.step, here.equation.inexact
     here.solver.require_balanced(here.u, here.defect, u)
-    is_close = slack and (here.lengths <= slack.rtol * here.scales).all()
+    is_close = inexact and (here.lengths <= inexact.rtol * here.scales).all()
     return SolvedState(u, here.u if is_close else u)
 
 

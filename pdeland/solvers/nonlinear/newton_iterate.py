@@ -33,7 +33,7 @@ class Equation:
     residual: Residual
     values: Values
     boundary: Array
-    slack: InexactTolerance | None
+    inexact: InexactTolerance | None
     remainder: Array | float = 0.0
     barrier: Poles | None = None
 
@@ -70,15 +70,15 @@ class NewtonIterate:
 
     @cached_property
     def step(self) -> Array:
-        solver, slack, u = self.solver, self.equation.slack, self.u
+        solver, inexact, u = self.solver, self.equation.inexact, self.u
         load = -(self.defect + self._lifting)
-        if slack and self._is_first:
-            step = slack.recycler.correct(solver, u, load, slack.error / 2, slack.rtol) - u
+        if inexact and self._is_first:
+            step = inexact.recycler.correct(solver, u, load, inexact.error / 2, inexact.rtol) - u
         else:
-            error = self.allowed.min() / 2 if slack else TIGHT * self.scales.min()
+            error = self.allowed.min() / 2 if inexact else TIGHT * self.scales.min()
             step = solver.solve(load, error=error, rtol=FORCING)
         step[self._state.fixed] = self._gap
-        return solver.gauged(u + step) - u if solver.is_floating else step
+        return solver.gauged(u + step) - u if solver.has_nullspace else step
 
     def has_step(self) -> bool:
         """Tell whether the form is defined here, and its Jacobian regular."""
@@ -107,8 +107,8 @@ class NewtonIterate:
     @cached_property
     def allowed(self) -> Array:
         """The error that a solution may have."""
-        slack, scales = self.equation.slack, self.scales
-        loose = np.minimum(slack.error, slack.rtol * scales) if slack else 0
+        inexact, scales = self.equation.inexact, self.scales
+        loose = np.minimum(inexact.error, inexact.rtol * scales) if inexact else 0
         return np.maximum(loose, _TOLERANCE * scales)
 
     @cached_property

@@ -20,7 +20,7 @@ from petsc4py import PETSc
 
 # A row of A z that is this far below the size of its terms is their rounding error.
 ROUNDING = 1e-14
-# Motions that differ by less than this are the same, as a rotation of a line about itself is none.
+# Modes that differ by less than this are the same, as a rotation of a line about itself is none.
 _DISTINCT = 1e-8
 # More pieces than this are cells that a field does not couple, and not bodies.
 _MOST_PIECES = 1000
@@ -31,7 +31,7 @@ class RigidBodyModes:
     """What one field might be free to do.
 
     Attributes:
-        rows: One state for each motion, with entries up to about 1.
+        rows: One state for each mode, with entries up to about 1.
         field: 1 on the field's entries, and 0 elsewhere.
         rounding: Their relative error, which is large on a mesh far from the origin.
     """
@@ -41,8 +41,8 @@ class RigidBodyModes:
     rounding: float
 
 
-def _motions_at(points: Array, components: int, *, rotates: bool) -> Array:
-    """Return the values of constants and rotations, by motion, point and component."""
+def _modes_at(points: Array, components: int, *, rotates: bool) -> Array:
+    """Return the values of constants and rotations, by mode, point and component."""
     planes = list(itertools.combinations(range(components), 2)) if rotates else []
     values = np.zeros((components + len(planes), len(points), components))
     values[:components] = np.eye(components)[:, None]
@@ -51,8 +51,8 @@ def _motions_at(points: Array, components: int, *, rotates: bool) -> Array:
     return values
 
 
-def _motions_in(space: fem.FunctionSpace) -> tuple[Array, float]:
-    """Return the owned entries of each motion, and their rounding error."""
+def _modes_in(space: fem.FunctionSpace) -> tuple[Array, float]:
+    """Return the owned entries of each mode, and their rounding error."""
     layout, geometry = Layout.of(space), space.mesh.geometry
     rotates = geometry.dim > 1 and tuple(space.value_shape) == (geometry.dim,)
     if is_real(space) or (layout.has_points and not rotates):
@@ -61,13 +61,11 @@ def _motions_in(space: fem.FunctionSpace) -> tuple[Array, float]:
     centre, radius = (low + high) / 2, (high - low).max() / 2
     rounding = ROUNDING * (1 + np.abs(centre).max() / radius)
     if layout.has_points:
-        values = _motions_at((layout.coordinates - centre) / radius, geometry.dim, rotates=True)
+        values = _modes_at((layout.coordinates - centre) / radius, geometry.dim, rotates=True)
         return values.reshape(len(values), layout.owned_size), rounding
 
     def at(x: Array) -> Array:
-        return _motions_at(
-            (x[: geometry.dim].T - centre) / radius, space.value_size, rotates=rotates
-        )
+        return _modes_at((x[: geometry.dim].T - centre) / radius, space.value_size, rotates=rotates)
 
     function, rows = fem.Function(space), []
     for index in range(len(at(np.zeros((3, 0))))):
@@ -84,7 +82,7 @@ def _leaves(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield from _leaves(space.sub(index))
 
 
-def motions_of(state: State) -> list[RigidBodyModes]:
+def rigid_body_modes(state: State) -> list[RigidBodyModes]:
     """Return the constants and rigid motions of each field of a state."""
     found = []
     for layout, block in zip(state.layouts, state.slices, strict=True):
@@ -93,7 +91,7 @@ def motions_of(state: State) -> list[RigidBodyModes]:
             if space is not layout.space:
                 space, local = space.collapse()
                 entries = block.start + np.ravel(local)[: Layout.of(space).owned_size]
-            values, rounding = _motions_in(space)
+            values, rounding = _modes_in(space)
             rows, field = np.zeros((len(values), state.size)), np.zeros(state.size)
             rows[:, entries], field[entries] = values, 1
             found.append(RigidBodyModes(rows, field, rounding))
@@ -120,10 +118,10 @@ def _combinations(rows: Array, limit: float, comm: MPI.Comm) -> tuple[Array, Arr
     return combinations[norms <= limit], combinations[norms > limit]
 
 
-def unconstrained(motions: RigidBodyModes, state: State) -> RigidBodyModes:
-    """Keep the motions that leave the Dirichlet entries alone."""
-    allowed = _combinations(motions.rows[:, state.fixed], _DISTINCT, state.comm)[0]
-    return RigidBodyModes(allowed @ motions.rows, motions.field, motions.rounding)
+def unconstrained(modes: RigidBodyModes, state: State) -> RigidBodyModes:
+    """Keep the modes that leave the Dirichlet entries alone."""
+    allowed = _combinations(modes.rows[:, state.fixed], _DISTINCT, state.comm)[0]
+    return RigidBodyModes(allowed @ modes.rows, modes.field, modes.rounding)
 
 
 def pieces_of(matrix: PETSc.Mat, state: State) -> list[Array]:
@@ -161,20 +159,20 @@ def pieces_of(matrix: PETSc.Mat, state: State) -> list[Array]:
     return [free & (merged[labels] == piece) for piece in range(count)]
 
 
-def null_modes(
+def null_vectors_among(
     products: MatrixProducts,
-    motions: Sequence[RigidBodyModes],
+    fields: Sequence[RigidBodyModes],
     pieces: Sequence[Array],
     *,
     transpose: bool = False,
 ) -> Array:
-    """Return orthonormal rows that span the pieces' motions which the matrix maps to zero."""
+    """Return orthonormal rows that span the pieces' modes which the matrix maps to zero."""
     state = products.state
     comm, free = state.comm, state.freed(np.ones(state.size))
-    modes: list[Array] = []
-    for motion in motions:
-        rows = motion.rows * free
-        sizes = products.magnitudes(motion.field * free, transpose=transpose)
+    vectors: list[Array] = []
+    for modes in fields:
+        rows = modes.rows * free
+        sizes = products.magnitudes(modes.field * free, transpose=transpose)
         scale = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         images = np.array([scale * products.multiply(row, transpose=transpose) for row in rows])
         for piece in pieces:
@@ -182,11 +180,11 @@ def null_modes(
             distinct = _combinations(rows * piece, _DISTINCT * root, comm)[1]
             if not len(distinct):
                 continue
-            null = _combinations(np.dot(distinct, images * piece), motion.rounding * root, comm)[0]
+            null = _combinations(np.dot(distinct, images * piece), modes.rounding * root, comm)[0]
             if len(null):
                 found = (null @ distinct @ rows) * piece
-                modes.extend(np.linalg.inv(triangle(found, comm)).T @ found)
-    return np.reshape(modes, (len(modes), state.size))
+                vectors.extend(np.linalg.inv(triangle(found, comm)).T @ found)
+    return np.reshape(vectors, (len(vectors), state.size))
 
 
 def is_null(

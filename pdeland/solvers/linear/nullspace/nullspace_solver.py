@@ -1,12 +1,12 @@
-"""Solves with a matrix that leaves some modes free: a constant, a pressure, a rigid motion.
+"""Solves with a matrix that has null vectors: a constant, a pressure, a rigid motion.
 
-With the modes C and the mass matrix M, put G = M C. A solve gives the u of
+With the null vectors C and the mass matrix M, put G = M C. A solve gives the u of
 
     A u + G λ = b,    Gᵀ u = 0,
 
-so u has no mean part along a mode, and G λ is the evenly spread load that balances b. That system
-has dense rows. Instead, a spring at one entry for each mode makes A regular. A balanced load does
-not stretch the springs, so they only choose one solution among many.
+so u has no mean part along any of them, and G λ is the evenly spread load that balances b. That
+system has dense rows. Instead, a spring at one entry for each null vector makes A regular. A
+balanced load does not stretch the springs, so they only choose one solution among many.
 """
 
 import warnings
@@ -19,9 +19,9 @@ from pdeland.solvers.forms.state import State
 from pdeland.solvers.linear.linear_solver import NOT_FINITE, TIGHT, LinearSolver
 from pdeland.solvers.linear.nullspace.null_vectors import (
     is_null,
-    motions_of,
-    null_modes,
+    null_vectors_among,
     pieces_of,
+    rigid_body_modes,
     triangle,
 )
 from pdeland.solvers.linear.petsc_options import Options
@@ -52,17 +52,17 @@ def checked_nullspace(nullspace: NullSpace, state: State) -> str | Array | None:
         raise InputError(
             f'nullspace must be "auto", "balance" or a list of Functions, but it is {nullspace!r}.'
         )
-    modes = [mode if isinstance(mode, list | tuple) else [mode] for mode in given]
-    for mode in modes:
-        if len(mode) != len(state.layouts) or not all(
+    vectors = [vector if isinstance(vector, list | tuple) else [vector] for vector in given]
+    for vector in vectors:
+        if len(vector) != len(state.layouts) or not all(
             isinstance(part, fem.Function) and same_space(part.function_space, layout.space)
-            for part, layout in zip(mode, state.layouts, strict=True)
+            for part, layout in zip(vector, state.layouts, strict=True)
         ):
             raise InputError(
                 "Each entry of nullspace must be a Function in the state's space. For a state of "
                 "several Functions, it must be a list with one for each."
             )
-    rows = np.array([state.owned([part.x.array for part in mode]) for mode in modes])
+    rows = np.array([state.owned([part.x.array for part in vector]) for vector in vectors])
     norms = np.array([state.norm(row) for row in rows])
     if np.isfinite(norms).all() and norms.all():
         rows /= norms[:, None]
@@ -75,8 +75,8 @@ def checked_nullspace(nullspace: NullSpace, state: State) -> str | Array | None:
 class NullspaceSolver(LinearSolver):
     """A `LinearSolver` for a state whose `nullspace` is set."""
 
-    is_floating = True
-    GIVEN_ROUNDING = 1e-10  # How far from null a user's mode may be.
+    has_nullspace = True
+    GIVEN_ROUNDING = 1e-10  # How far from null a user's vector may be.
     # A net load as a fraction of the whole. Interpolating a balanced load on a coarse mesh leaves
     # about a percent, so up to the second figure it is removed, and from the first with a warning.
     NOTABLE_IMBALANCE, WORST_IMBALANCE = 1e-6, 0.02
@@ -89,9 +89,9 @@ class NullspaceSolver(LinearSolver):
         self._solves_per_matrix, self._has_warned = solves_per_matrix, False
         self._pinned: LinearSolver | None = None
         self._is_prepared = False
-        self._modes = self._means = self._loads = np.zeros((0, state.size))
-        self._right = self._left = self._pins = self._modes
-        self._motions = motions_of(state) if isinstance(state.nullspace, str) else []
+        self._basis = self._means = self._loads = np.zeros((0, state.size))
+        self._right = self._left = self._pins = self._basis
+        self._rigid_modes = rigid_body_modes(state) if isinstance(state.nullspace, str) else []
         self._pieces: list[Array] = []
 
     @property
@@ -122,11 +122,11 @@ class NullspaceSolver(LinearSolver):
 
     def reducible(self, defect: Array) -> Array:
         self._prepared()
-        return self._without(defect, self._loads, self._modes)
+        return self._without(defect, self._loads, self._basis)
 
     def require_balanced(self, u: Array, defect: Array, solution: Array) -> None:
         self._prepared()
-        if not len(self._modes) or str(self.state.nullspace) == "balance":
+        if not len(self._basis) or str(self.state.nullspace) == "balance":
             return
         load = self.multiply(self.state.freed(u.copy())) - defect
         terms = self.products.magnitudes(self.state.freed(np.abs(u) + np.abs(solution)))
@@ -176,19 +176,19 @@ class NullspaceSolver(LinearSolver):
         state = self.state
         if not np.isfinite(state.norm(self.multiply(self._probe))):
             raise SolverError(NOT_FINITE)
-        right = self._null_modes(transpose=False)
-        left = right if self.symmetric else self._null_modes(transpose=True)
-        modes = right if len(right) >= len(left) else left
-        if not isinstance(state.nullspace, str) and not len(modes):
+        right = self._null_vectors(transpose=False)
+        left = right if self.symmetric else self._null_vectors(transpose=True)
+        vectors = right if len(right) >= len(left) else left
+        if not isinstance(state.nullspace, str) and not len(vectors):
             raise InputError(
                 "The Functions in nullspace are not free modes of this PDE: adding one to the "
                 'state changes the residual or a Dirichlet value. Try nullspace="auto".'
             )
-        if self._pinned is None or not self._spanned_by(modes):
-            self._adopt(modes)
+        if self._pinned is None or not self._spanned_by(vectors):
+            self._adopt(vectors)
         pinned = self._pin()
         self._right, self._left = (
-            self._modes
+            self._basis
             if self._spanned_by(null)
             else pinned.solve_many(self._pins, transpose=transpose)
             for null, transpose in ((right, False), (left, True))
@@ -196,35 +196,37 @@ class NullspaceSolver(LinearSolver):
         self._is_prepared = True
         return pinned
 
-    def _null_modes(self, *, transpose: bool) -> Array:
+    def _null_vectors(self, *, transpose: bool) -> Array:
         products, given = self.products, self.state.nullspace
         if not isinstance(given, np.ndarray):
             self._pieces = self._pieces or pieces_of(self.matrix, self.state)
-            return null_modes(products, self._motions, self._pieces, transpose=transpose)
+            return null_vectors_among(
+                products, self._rigid_modes, self._pieces, transpose=transpose
+            )
         are_null = (is_null(products, z, self.GIVEN_ROUNDING, transpose=transpose) for z in given)
         return given if all(are_null) else given[:0]
 
-    def _spanned_by(self, modes: Array) -> bool:
-        if len(modes) != len(self._modes):
+    def _spanned_by(self, vectors: Array) -> bool:
+        if len(vectors) != len(self._basis):
             return False
-        rest = self._without(modes, self._modes, self._modes)
+        rest = self._without(vectors, self._basis, self._basis)
         return self.state.norm(rest.ravel()) <= self.GIVEN_ROUNDING
 
-    def _adopt(self, modes: Array) -> None:
-        """Take new modes: integrate them, and choose the entries that hold them."""
-        state, self._modes = self.state, modes
-        self._means, self._pins = np.zeros_like(modes), np.zeros_like(modes)
+    def _adopt(self, vectors: Array) -> None:
+        """Take new null vectors: integrate them, and choose the entries that hold them."""
+        state, self._basis = self.state, vectors
+        self._means, self._pins = np.zeros_like(vectors), np.zeros_like(vectors)
         for layout, block in zip(state.layouts, state.slices, strict=True):
-            used = np.flatnonzero(self._dots(np.abs(modes[:, block]), np.ones(layout.owned_size)))
+            used = np.flatnonzero(self._dots(np.abs(vectors[:, block]), np.ones(layout.owned_size)))
             if len(used):
-                space, mode = layout.space, fem.Function(layout.space)
-                form = compile_form(ufl.inner(mode, ufl.TestFunction(space)) * ufl.dx(space.mesh))
+                space, vector = layout.space, fem.Function(layout.space)
+                form = compile_form(ufl.inner(vector, ufl.TestFunction(space)) * ufl.dx(space.mesh))
             for index in used:
-                mode.x.array[:] = layout.with_ghosts(modes[index, block])
+                vector.x.array[:] = layout.with_ghosts(vectors[index, block])
                 self._means[index, block] = layout.accumulate(fem.assemble_vector(form).array)
         self._loads = self._means * state.freed(np.ones(state.size))
-        # Pivoting puts each spring where the modes that remain move most, and the body is stiff.
-        remaining = modes * np.sqrt(self._stiffness())
+        # Pivoting puts each spring where the vectors that remain move most, and the body is stiff.
+        remaining = vectors * np.sqrt(self._stiffness())
         for k, pin in enumerate(self._pins):
             sizes = np.abs(remaining[k])
             best = state.comm.allgather(sizes.max(initial=0))

@@ -7,9 +7,9 @@ from pdeland.solvers.linear.matrix_products import MatrixProducts
 from pdeland.solvers.linear.nullspace.null_vectors import (
     ROUNDING,
     is_null,
-    motions_of,
-    null_modes,
+    null_vectors_among,
     pieces_of,
+    rigid_body_modes,
     unconstrained,
 )
 from pdeland.spaces.base import Array
@@ -36,14 +36,14 @@ class SingularityCheck:
 
     def __init__(self, products: MatrixProducts) -> None:
         self._products, state = products, products.state
-        self._pieces, motions = pieces_of(products.matrix, state), motions_of(state)
+        self._pieces, fields = pieces_of(products.matrix, state), rigid_body_modes(state)
         if len(self._pieces) == 1:
-            motions = [unconstrained(motion, state) for motion in motions]
-        self._motions = [motion for motion in motions if len(motion.rows)]
+            fields = [unconstrained(modes, state) for modes in fields]
+        self._modes = [modes for modes in fields if len(modes.rows)]
 
-    def refuse_free_motions(self) -> None:
+    def refuse_rigid_null_vectors(self) -> None:
         """Try each piece's constants and rigid motions. That is free for one piece that is held."""
-        if self._motions and len(null_modes(self._products, self._motions, self._pieces)):
+        if self._modes and len(null_vectors_among(self._products, self._modes, self._pieces)):
             raise SolverError(SINGULAR)
 
     def recovers(self, probe: Array, solve: Callable[[Array, float, float], Array]) -> bool:
