@@ -18,10 +18,9 @@ _MOST_HOLDERS = 100
 
 
 class Holder(Protocol):
-    """Something that holds communicators, and that its owner can build again."""
+    """Something whose KSP holds communicators, and that its owner can build again."""
 
-    def release(self) -> None:
-        """Give them back. Collective."""
+    ksp: PETSc.KSP
 
 
 _HOLDERS: WeakSet[Holder] = WeakSet()
@@ -55,12 +54,12 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
 
 
 def admit(holder: Holder, comm: MPI.Comm) -> None:
-    """Make room for a new holder. Past a limit, each is released when the next comes."""
+    """Make room for a new holder. Past a limit, each one's KSP is destroyed when the next comes."""
     petsc_comm(comm)
     if not on_any_rank(comm, len(_HOLDERS) >= _MOST_HOLDERS):
         _HOLDERS.add(holder)
         return
     ranks = _ranks_of(comm)
     if ranks.guest is not None:
-        ranks.guest.release()
+        ranks.guest.ksp.destroy()
     ranks.guest = holder

@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
-from pdeland._compat import cell_nodes, coordinate_map
+from pdeland._compat import cell_nodes
 from pdeland.errors import InputError
 from pdeland.spaces.base import Array
 from pdeland.spaces.layout import Layout, cell_labels, cluster
@@ -55,14 +55,12 @@ def _global_numbers(layout: Layout) -> Array:
 def _in_cells(layout: Layout) -> DiscreteGradient:
     space = layout.space
     domain, shape = space.mesh, space.mesh.basix_cell()
-    dimension, mapping = domain.topology.dim, coordinate_map(domain)
+    dimension = domain.topology.dim
     count = domain.topology.index_map(dimension).size_local
     # One point would not see a chequerboard on quadrilaterals.
     simplex = len(basix.geometry(shape)) == dimension + 1
     points, weights = basix.make_quadrature(shape, 1 if simplex else 2)
-    geometry = basix.create_element(
-        basix.ElementFamily.P, shape, mapping.degree, basix.LagrangeVariant(mapping.variant)
-    )
+    geometry = domain.ufl_domain().ufl_coordinate_element().basix_element
     nodes = domain.geometry.x[cell_nodes(domain)[:count], : domain.geometry.dim]
     tangents = np.einsum("tqn,cng->cqtg", geometry.tabulate(1, points)[1:, ..., 0], nodes)
     metric = tangents @ tangents.swapaxes(-1, -2)

@@ -6,7 +6,7 @@ a compilation would take longer than a profile's whole inversion.
 
 from dataclasses import dataclass
 
-from pdeland._compat import cell_nodes, coordinate_map
+from pdeland._compat import cell_nodes
 from pdeland.spaces.base import Array
 
 import basix
@@ -17,21 +17,11 @@ from dolfinx import fem
 
 def _mapped(mesh: dolfinx.mesh.Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
     """Return where reference points lie in these cells, and ∂xⱼ/∂ξᵢ there."""
-    mapping = coordinate_map(mesh)
-    element = basix.create_element(
-        basix.ElementFamily.P,
-        mesh.basix_cell(),
-        mapping.degree,
-        basix.LagrangeVariant(mapping.variant),
-    )
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     nodes = mesh.geometry.x[cell_nodes(mesh)[cells], : mesh.geometry.dim]
     table = element.tabulate(1, np.ascontiguousarray(points))[..., 0]
     offsets = nodes - nodes[:, :1]  # Map coordinates have many leading digits.
     return table[0] @ nodes, np.einsum("iqn,cnj->cqij", table[1:], offsets, optimize=True)
-
-
-def _is_affine(mesh: dolfinx.mesh.Mesh) -> bool:
-    return bool(cell_nodes(mesh).shape[1] == mesh.geometry.dim + 1)
 
 
 def stiffness_and_mass(space: fem.FunctionSpace) -> tuple[Array, Array]:
@@ -41,7 +31,7 @@ def stiffness_and_mass(space: fem.FunctionSpace) -> tuple[Array, Array]:
     table, cells = element.tabulate(1, points)[..., 0], np.arange(len(space.dofmap.list))
     stiffness = np.einsum("q,aqi,bqj->qabij", weights, table[1:], table[1:])
     mass = np.einsum("q,qi,qj->qij", weights, table[0], table[0])
-    if _is_affine(mesh):
+    if cell_nodes(mesh).shape[1] == mesh.geometry.dim + 1:  # Straight simplices are affine.
         points, stiffness, mass = points[:1], stiffness.sum(axis=0)[None], mass.sum(axis=0)[None]
     tangents = _mapped(mesh, cells, points)[1]
     sizes = np.abs(np.linalg.det(tangents))

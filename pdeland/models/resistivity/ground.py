@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pdeland._compat import cell_nodes
 from pdeland.errors import InputError, require_count, require_number
@@ -101,17 +102,8 @@ def built_ground(
         depth = max(below, terrain.depths.max() + below / 2)
     depth = require_number("depth", depth)
     levels = sorted({require_number("An interface's depth", level) for level in interfaces})
-    made = from_root(
-        comm,
-        lambda: mesh_ground(
-            electrodes,
-            terrain,
-            depth,
-            interfaces=levels,
-            refine=refine,
-            further=further_for(survey),
-        ),
-    )
+    build = partial(mesh_ground, electrodes, terrain, depth, interfaces=levels, refine=refine)
+    made = from_root(comm, lambda: build(further=further_for(survey)))
     domain = distribute(made.region if comm.rank == 0 else None, comm)
     element = basix.ufl.element("Lagrange", made.region.shape.name, 1, shape=(dimension,))
     whole, rows = _serial(made.points, made.cells, element)

@@ -247,21 +247,17 @@ class Resistivity(ArrayOperator[fem.Function, Array]):
             return solved.matrix(self._own_means, slopes)
 
         def blocks() -> Iterator[tuple[Array | slice, Array]]:
-            return (
-                iter([(slice(None), matrix().T)])
-                if fits
-                else solved.blocks(self._own_means, slopes)
-            )
+            if fits:
+                return iter([(slice(None), matrix().T)])
+            return solved.blocks(self._own_means, slopes)
 
         def derivative(h: Array) -> Array:
             parts = (h[columns] @ block for columns, block in blocks())
             return domain.total(sum(parts, np.zeros(codomain.size)))
 
         def adjoint(w: Array) -> Array:
-            dual, result = (
-                np.where(codomain.counted, w, 0.0) * codomain.weights,
-                np.zeros(domain.size),
-            )
+            dual = np.where(codomain.counted, w, 0.0) * codomain.weights
+            result = np.zeros(domain.size)
             for columns, block in blocks():
                 result[columns] += block @ dual
             return result / domain.weights

@@ -55,10 +55,8 @@ class Potentials:
     ) -> None:
         self._comm, electrodes = ground.mesh.comm, ground.electrodes[used]
         space = fem.functionspace(ground.whole, ("P", degree))
-        self._dofs, self.size = (
-            space.dofmap.list.astype(np.int64),
-            space.dofmap.index_map.size_local,
-        )
+        self._dofs = space.dofmap.list.astype(np.int64)
+        self.size = space.dofmap.index_map.size_local
         self._sources, holders = self._point_sources(space, electrodes, used)
         sides = exterior_sides(space)
         is_far = _far_sides(sides)

@@ -46,10 +46,8 @@ class ReadingGroup:
 
 def grouped(abmn: Array) -> list[ReadingGroup]:
     """Split the readings by their sources if that saves work, as on long or separate lines."""
-    whole, keys = (
-        ReadingGroup(np.arange(len(abmn)), abmn),
-        abmn[:, :2].max(axis=1) // _SOURCES_A_GROUP,
-    )
+    whole = ReadingGroup(np.arange(len(abmn)), abmn)
+    keys = abmn[:, :2].max(axis=1) // _SOURCES_A_GROUP
     parts = [ReadingGroup(np.flatnonzero(keys == key), abmn) for key in np.unique(keys)]
     return parts if sum(part.size for part in parts) < whole.size / 2 else [whole]
 

@@ -118,12 +118,8 @@ class Pattern:
             comm=alone,
         )
         blocks = [np.arange(s.local_size // s.block_size, dtype=PETSc.IntType) for s in layouts]
-        matrix.setLGMap(
-            *(
-                PETSc.LGMap().create(b, s.block_size, alone)
-                for b, s in zip(blocks, layouts, strict=True)
-            )
-        )
+        pairs = zip(blocks, layouts, strict=True)
+        matrix.setLGMap(*(PETSc.LGMap().create(b, s.block_size, alone) for b, s in pairs))
         add_local_matrix(matrix, form)
         matrix.assemble()
         entries = matrix.getValuesCSR()[2]

@@ -41,10 +41,13 @@ def _is_lagrange(space: fem.FunctionSpace) -> bool:
     )
 
 
+def _spaces_of(form: ufl.Form, parameter: fem.Function) -> list[fem.FunctionSpace]:
+    return [*(a.ufl_function_space() for a in form.arguments()), parameter.function_space]
+
+
 def fits_tensor(form: ufl.Form, parameter: fem.Function) -> bool:
     """Tell whether a bilinear form, affine in the parameter, can be stored as a tensor."""
-    spaces = [*(a.ufl_function_space() for a in form.arguments()), parameter.function_space]
-    mesh = parameter.function_space.mesh
+    spaces, mesh = _spaces_of(form, parameter), parameter.function_space.mesh
     if not (
         all(_is_lagrange(space) and space.mesh is mesh for space in spaces)
         and all(
@@ -86,10 +89,7 @@ class ParameterTensor:
         self._is_half = (
             pattern.size > _LARGEST_WHOLE and pattern.rows is pattern.columns and is_symmetric(form)
         )
-        self._spaces = [
-            *(a.ufl_function_space() for a in form.arguments()),
-            parameter.function_space,
-        ]
+        self._spaces = _spaces_of(form, parameter)
         others = [i for i in inputs_of(form) if i is not parameter]
         self._cache: Cache[CellTensor | sp.csr_array] = Cache(others, pattern.rows.comm)
         self._sparse_cache: Cache[sp.csr_array] = Cache(others, pattern.rows.comm)
@@ -113,11 +113,9 @@ class ParameterTensor:
             entries = [cell_entries(space) for space in self._spaces]
             tensor = CellTensor([own[: self._own_cells] for own in slices], entries, self._pattern)
             self._may_factor = not on_any_rank(self._pattern.rows.comm, not tensor.is_available)
-            return (
-                tensor
-                if self._may_factor
-                else self._sparse(slices.pop(0) for _ in range(len(slices)))
-            )
+            if self._may_factor:
+                return tensor
+            return self._sparse(slices.pop(0) for _ in range(len(slices)))
 
         return self._cache(values, build)
 
@@ -137,7 +135,9 @@ class ParameterTensor:
             total = np.zeros(self._pattern.size) if base is None else base.copy()
             tensor.add_entries(x, total)
             return total
-        total = self._completed(tensor.T @ x)
+        total = tensor.T @ x
+        for lower, upper in self._twins:
+            total[lower] = total.take(upper, mode="wrap")
         return total if base is None else np.add(total, base, out=total)
 
     def gradient(self, values: Values, left: Array, right: Array) -> Array:
@@ -160,11 +160,6 @@ class ParameterTensor:
             slots[lower] = upper
         shape = pattern.size, pattern.rows.local_size
         return self._rows(values) @ sp.csr_array((right[pattern.indices], (slots, rows)), shape)
-
-    def _completed(self, entries: Array) -> Array:
-        for lower, upper in self._twins:
-            entries[lower] = entries.take(upper, mode="wrap")
-        return entries
 
     def _slices(self) -> Iterator[Array]:
         """For each parameter of a cell, yield the element matrices by cell, column and row."""

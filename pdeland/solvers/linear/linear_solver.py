@@ -151,7 +151,7 @@ class LinearSolver:
 
     @property
     def _is_ready(self) -> bool:
-        is_built = self._backend is not None and not self._backend.is_released
+        is_built = self._backend is not None and bool(self._backend.ksp)
         return is_built and self._is_tested and not self._needs_setup
 
     @cached_property
@@ -175,7 +175,7 @@ class LinearSolver:
         methods = self._methods
         while True:
             try:
-                if self._backend is not None and self._backend.is_released:
+                if self._backend is not None and not self._backend.ksp:  # `admit` destroyed it.
                     self._backend = None
                 if self._backend is None or self._needs_setup:
                     self._set_up()
@@ -256,9 +256,8 @@ class LinearSolver:
             solution = self._iterate(probe, 1.0, 0.0, TIGHT, False)
             refinement = self._iterate(probe - self.multiply(solution), 1.0, 0.0, TIGHT, False)
             last_resort = len(self._methods) == 1 and not self._overrides
-            if not norm(refinement) <= (_WORST_ERROR if last_resort else _GOOD_ERROR) * norm(
-                solution
-            ):
+            allowed = _WORST_ERROR if last_resort else _GOOD_ERROR
+            if not norm(refinement) <= allowed * norm(solution):
                 raise LinearSolveError(self._explain("its solution has hardly a correct digit"))
         else:
             self._singularity.refuse_rigid_null_vectors()

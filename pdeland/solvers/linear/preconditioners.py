@@ -82,13 +82,7 @@ def _multigrid_options(ksp: PETSc.KSP, state: State, chosen: Options) -> dict[st
 
 
 class Krylov:
-    """CG or GMRES under multigrid, but for what the user's options override.
-
-    Attributes:
-        is_released: Whether the KSP was destroyed to make room for another.
-    """
-
-    is_released = False
+    """CG or GMRES under multigrid, but for what the user's options override."""
 
     def __init__(
         self, matrix: PETSc.Mat, state: State, symmetric: bool, overrides: Options
@@ -146,10 +140,6 @@ class Krylov:
             # The error can be estimated only under multigrid.
             self.ksp.setTolerances(rtol, 0.0 if self._is_users else error)
         return self._call(self.ksp.solveTranspose if transpose else self.ksp.solve, load)
-
-    def release(self) -> None:
-        self.is_released = True
-        self.ksp.destroy()
 
     def rate(self) -> float:
         """Return the last solve's gain per iteration, as a logarithm, or 0 if it is unknown."""

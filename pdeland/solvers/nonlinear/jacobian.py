@@ -12,7 +12,7 @@ from pdeland.solvers.forms.snapshots import Cache, Input, Values
 from pdeland.solvers.forms.state import State
 from pdeland.solvers.forms.terms import degree_in, inputs_of, is_symmetric, partition
 from pdeland.solvers.linear.linear_solver import LinearSolver
-from pdeland.solvers.linear.nullspace.nullspace_solver import solver_for
+from pdeland.solvers.linear.nullspace.nullspace_solver import NullspaceSolver
 from pdeland.solvers.linear.petsc_options import Options
 from pdeland.spaces.base import Array
 
@@ -62,11 +62,7 @@ class JacobianBlock:
     """One block's entries: A₀ + T x, plus what must be reassembled."""
 
     def __init__(
-        self,
-        terms: BlockTerms,
-        state: State,
-        at: tuple[int, int],
-        compiler: Compiler,
+        self, terms: BlockTerms, state: State, at: tuple[int, int], compiler: Compiler
     ) -> None:
         def assembled(form: ufl.Form) -> MatrixForm | None:
             return None if form.empty() else MatrixForm(form, compiler)
@@ -121,7 +117,6 @@ class Jacobian:
         state: State,
         compiler: Compiler,
         petsc_options: Options | None,
-        *,
         solves_per_matrix: int,
     ) -> None:
         self.blocks = {at: JacobianBlock(t, state, at, compiler) for at, t in terms.items()}
@@ -146,7 +141,8 @@ class Jacobian:
     def _update(self, values: Values) -> LinearSolver:
         entries = [block.entries(values) for block in self.blocks.values()]
         if self._solver is None:
-            self._solver = solver_for(
+            kind = LinearSolver if self._state.nullspace is None else NullspaceSolver
+            self._solver = kind(
                 self._matrix.matrix, self._state, self._options, self._solves_per_matrix
             )
             # A diagonal of the matrix's own size keeps the solvers free of units.

@@ -26,6 +26,9 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
+# The Functions that a derivative acts on, and its forms.
+type _Sensitivity = tuple[list[fem.Function], list[VectorForm]]
+
 
 class _LoadMatrix:
     """The derivative of some terms in a coefficient, such as the matrix B of a load."""
@@ -96,9 +99,7 @@ class Residual:
                 "The residual does not depend on the state. Write it with that Function itself."
             )
         self._matrices: dict[tuple[int, bool], dict[int, _LoadMatrix]] = {}
-        self._sensitivities: dict[
-            tuple[int, bool], tuple[list[fem.Function], list[VectorForm]]
-        ] = {}
+        self._sensitivities: dict[tuple[int, bool], _Sensitivity] = {}
 
     def _split(self, i: int, row: ufl.Form) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
         functions = self.state.functions
@@ -168,31 +169,21 @@ class Residual:
     @cached_property
     def jacobian(self) -> Jacobian:
         return Jacobian(
-            self._blocks,
-            self.state,
-            self.compiler,
-            self._options,
-            solves_per_matrix=self.solves_per_matrix,
+            self._blocks, self.state, self.compiler, self._options, self.solves_per_matrix
         )
 
     @cached_property
-    def _vectors(self) -> list[tuple[VectorForm, VectorForm]]:
-        return [
-            (
-                VectorForm(terms.at_zero(load, self.sources), self.compiler),
-                VectorForm(other, self.compiler),
-            )
-            for load, other in zip(self._loads, self._others, strict=True)
-        ]
+    def _vectors(self) -> list[list[VectorForm]]:
+        fixed_loads = (terms.at_zero(load, self.sources) for load in self._loads)
+        rows = zip(fixed_loads, self._others, strict=True)
+        return [[VectorForm(form, self.compiler) for form in row] for row in rows]
 
     def _load_matrices_of(self, source: int, *, general: bool = False) -> dict[int, _LoadMatrix]:
         """By row, the derivative of the affine loads, or else of the general terms."""
         if (source, general) not in self._matrices:
             function = self.sources[source]
-            trial, columns = (
-                ufl.TrialFunction(function.function_space),
-                Layout.of(function.function_space),
-            )
+            trial = ufl.TrialFunction(function.function_space)
+            columns = Layout.of(function.function_space)
             rows = self._general if general else self._loads
             forms = (terms.differentiated(row, function, trial) for row in rows)
             self._matrices[source, general] = {
@@ -202,35 +193,30 @@ class Residual:
             }
         return self._matrices[source, general]
 
-    def _sensitivity(
-        self, source: int, transposed: bool
-    ) -> tuple[list[fem.Function], list[VectorForm]]:
-        """The forms of the general terms' derivative, and the Functions that they act on."""
-        if (source, transposed) not in self._sensitivities:
-            slots, forms = self._differentiate_general(self.sources[source], transposed)
-            compiled = [VectorForm(form, self.compiler) for form in forms]
-            self._sensitivities[source, transposed] = slots, compiled
-        return self._sensitivities[source, transposed]
-
-    def _differentiate_general(
-        self, function: fem.Function, transposed: bool
-    ) -> tuple[list[fem.Function], list[ufl.Form]]:
-        if not terms.contains(self._general, [function]):
-            return [], []
-        if not transposed:
+    def _sensitivity(self, source: int, transposed: bool) -> _Sensitivity:
+        """The derivative of the general terms."""
+        if (source, transposed) in self._sensitivities:
+            return self._sensitivities[source, transposed]
+        function, rows = self.sources[source], self._general
+        if not terms.contains(rows, [function]):
+            slots, direction, rows = [], None, ()
+        elif transposed:
+            spaces = [f.function_space for f in self.state.functions]
+            slots = [spare_function(space, i) for i, space in enumerate(spaces)]
+            rows = tuple(
+                terms.substituted(row, {ufl.TestFunction(p.function_space): p})
+                for row, p in zip(rows, slots, strict=True)
+            )
+            direction = ufl.TestFunction(function.function_space)
+        else:
             direction = spare_function(function.function_space, "direction")
-            return [direction], [
-                terms.differentiated(row, function, direction) for row in self._general
-            ]
-        multipliers = [
-            spare_function(f.function_space, i) for i, f in enumerate(self.state.functions)
-        ]
-        parts = [
-            terms.substituted(row, {ufl.TestFunction(p.function_space): p})
-            for row, p in zip(self._general, multipliers, strict=True)
-        ]
-        test = ufl.TestFunction(function.function_space)
-        return multipliers, [terms.differentiated(part, function, test) for part in parts]
+            slots = [direction]
+        forms = [terms.differentiated(row, function, direction) for row in rows]
+        self._sensitivities[source, transposed] = (
+            slots,
+            [VectorForm(f, self.compiler) for f in forms],
+        )
+        return self._sensitivities[source, transposed]
 
     def __call__(self, values: Values) -> Array:
         """Return the owned entries of R, zero where the state is fixed."""

@@ -13,13 +13,9 @@ from petsc4py import PETSc
 
 
 class Factors(Factorisation):
-    """A factorisation that is spread over the ranks as its matrix is.
+    """A factorisation that is spread over the ranks as its matrix is."""
 
-    Attributes:
-        is_released: Whether it was destroyed to make room for another.
-    """
-
-    is_direct, is_released = True, False
+    is_direct = True
 
     def __init__(self, matrix: PETSc.Mat, state: State, method: Method, symmetric: bool) -> None:
         if is_pivoted := method == "pivoted":
@@ -33,10 +29,6 @@ class Factors(Factorisation):
             # Minimum fill is found faster, and nested dissection pays in three dimensions.
             minimum_fill=state.is_one_field and state.layouts[0].space.mesh.topology.dim < 3,
         )
-
-    def release(self) -> None:
-        self.is_released = True
-        self.ksp.destroy()
 
 
 class ReplicatedFactors(Factors):

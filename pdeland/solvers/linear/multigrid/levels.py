@@ -106,8 +106,6 @@ class MultigridLevel:
         is_cellwise: Whether the entries are cells, of which some may be tied very tightly.
     """
 
-    # A level this small is factorised faster than it is coarsened.
-    _COARSEST = COARSEST_SIZE
     # Up to this size every rank aggregates the whole level, so that the ranks change no result.
     _LARGEST_WHOLE = 300_000
 
@@ -127,7 +125,7 @@ class MultigridLevel:
     @cached_property
     def _below(self) -> tuple["MultigridLevel", SparseMap] | None:
         space = self.space
-        if space.whole_size <= self._COARSEST:
+        if space.whole_size <= COARSEST_SIZE:  # It is factorised faster than it is coarsened.
             return None
         stiffness = space.matrix(self.stiffness)
         if self._interpolations:

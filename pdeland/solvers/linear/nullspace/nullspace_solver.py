@@ -266,11 +266,3 @@ class NullspaceSolver(LinearSolver):
             )
         self._pinned.matrix_changed(known_symmetric=self.symmetric)
         return self._pinned
-
-
-def solver_for(
-    matrix: PETSc.Mat, state: State, options: Options | None, solves_per_matrix: int
-) -> LinearSolver:
-    """Return the kind of solver that this state needs."""
-    kind = LinearSolver if state.nullspace is None else NullspaceSolver
-    return kind(matrix, state, options, solves_per_matrix)
