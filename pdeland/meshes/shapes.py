@@ -1,6 +1,7 @@
 """The five reference cells, in Basix's numbering, and the bookkeeping of shared entities."""
 
 import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import basix
@@ -76,6 +77,12 @@ FACET_SHAPE = {
     TETRAHEDRON: TRIANGLE,
     HEXAHEDRON: QUADRILATERAL,
 }
+
+
+def element_types[T](codes: Mapping[CellShape, Sequence[T]]) -> dict[T, tuple[CellShape, int]]:
+    """Return each code's shape and node count. A shape has a code for each of its `node_counts`."""
+    pairs = ((shape, zip(own, shape.node_counts, strict=True)) for shape, own in codes.items())
+    return {code: (shape, width) for shape, widths in pairs for code, width in widths}
 
 
 def number_entities(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from pdeland.meshes.formats.mesh_file import (
     MeshFile,
     make_block,
     parse_numbers,
+    rows_by_label,
     rows_of,
     unsupported,
     whole_numbers,
@@ -23,18 +24,16 @@ from pdeland.meshes.formats.mesh_file import (
 
 import numpy as np
 
-_ELEMENTS = {
-    code: (shape, width)
-    for shape, codes in {
+_ELEMENTS = shapes.element_types(
+    {
         shapes.POINT: (15,),
         shapes.INTERVAL: (1, 8),
         shapes.TRIANGLE: (2, 9),
         shapes.QUADRILATERAL: (3, 16, 10),
         shapes.TETRAHEDRON: (4, 11),
         shapes.HEXAHEDRON: (5, 17, 12),
-    }.items()
-    for code, width in zip(codes, shape.node_counts, strict=True)
-}
+    }
+)
 _OTHER_ELEMENTS = dict.fromkeys((6, 13, 18), "prism") | dict.fromkeys((7, 14, 19), "pyramid")
 _HEADER = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])[ \t\r]*\n")
 _OTHER_FORMATS = {b"$NOD": "in Gmsh format 1", b"(": "a Fluent mesh", b"MESH": "a GiD mesh"}
@@ -199,20 +198,16 @@ def _elements_4(numbers: _Numbers, physicals: _Physicals, path: Path) -> list[Ce
     parts = defaultdict(list)
     for _ in range(numbers.take("size", 4)[0]):
         dimension, entity, code = numbers.take("int", 3).tolist()
-        count, width = numbers.one("size"), 1 + _element(code, path)[1]
-        nodes = numbers.take("size", count * width).reshape(count, width)[:, 1:]
-        parts[code].append((nodes, physicals.get((dimension, entity), [])))
+        count, (shape, width) = numbers.one("size"), _element(code, path)
+        nodes = numbers.take("size", count * (1 + width)).reshape(count, 1 + width)[:, 1:]
+        groups = physicals.get((dimension, entity), [])
+        parts[code].append(CellBlock(shape, nodes, dict.fromkeys(groups, np.arange(count))))
     numbers.finish()
     blocks = []
-    for code, entities in parts.items():
-        rows, start = defaultdict(list), 0
-        for nodes, groups in entities:
-            for group in groups:
-                rows[group].append(start + np.arange(len(nodes)))
-            start += len(nodes)
-        joined = np.vstack([nodes for nodes, _ in entities])
-        blocks.append(make_block(_ELEMENTS[code][0], joined, gmsh_order=True))
-        blocks[-1].groups = {group: np.concatenate(ranges) for group, ranges in rows.items()}
+    for entities in parts.values():
+        joined = np.vstack([entity.nodes for entity in entities])
+        blocks.append(make_block(entities[0].shape, joined, gmsh_order=True))
+        blocks[-1].groups = rows_by_label(entities)
     return blocks
 
 

@@ -15,18 +15,16 @@ import numpy as np
 if TYPE_CHECKING:
     from h5py import Group
 
-_ELEMENTS = {
-    name: (shape, width)
-    for shape, names in {
+_ELEMENTS = shapes.element_types(
+    {
         shapes.POINT: ("PO1",),
         shapes.INTERVAL: ("SE2", "SE3"),
         shapes.TRIANGLE: ("TR3", "TR6"),
         shapes.QUADRILATERAL: ("QU4", "QU8", "QU9"),
         shapes.TETRAHEDRON: ("TE4", "T10"),
         shapes.HEXAHEDRON: ("HE8", "H20", "H27"),
-    }.items()
-    for name, width in zip(names, shape.node_counts, strict=True)
-}
+    }
+)
 _OTHER_ELEMENTS = {"PE6": "prism", "P15": "prism", "PY5": "pyramid", "P13": "pyramid"}
 # Nodes in VTK's order, which differs only for the faces of a hexahedron. A cell is then mirrored,
 # which does no harm.

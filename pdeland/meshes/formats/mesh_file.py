@@ -6,6 +6,7 @@ Readers raise ValueError for a damaged file; `read_mesh_file` adds the file's na
 import difflib
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -103,20 +104,17 @@ class MeshFile:
         """Raise ValueError unless the arrays fit together."""
         if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3:
             raise ValueError("its nodes do not have 1 to 3 coordinates")
+        count = len(self.points)
         for block in self.blocks:
-            if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(
-                self.points
-            ):
+            if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < count:
                 raise ValueError("an element uses a node that does not exist")
             if any(len(v) != len(block.nodes) for v in (block.fields | block.vectors).values()):
                 raise ValueError("a cell field does not have a value for each cell")
             if any(isinstance(label, int) and label > _MAX_NUMBER for label in block.groups):
                 raise ValueError("a physical number is too large")
-        if any(((n < 0) | (n >= len(self.points))).any() for n in self.node_sets.values()):
+        if any(((n < 0) | (n >= count)).any() for n in self.node_sets.values()):
             raise ValueError("a set uses a node that does not exist")
-        if any(
-            len(v) != len(self.points) for v in (self.point_fields | self.point_vectors).values()
-        ):
+        if any(len(v) != count for v in (self.point_fields | self.point_vectors).values()):
             raise ValueError("a point field does not have a value for each node")
 
     def cell_blocks(self) -> list[CellBlock]:
@@ -203,6 +201,16 @@ def make_block(shape: CellShape, nodes: np.ndarray, *, gmsh_order: bool = False)
     permutation = cell_perm_gmsh if gmsh_order else cell_perm_vtk
     order = permutation(dolfinx.mesh.CellType[shape.name], complete)
     return CellBlock(shape, nodes[:, order[:width]])
+
+
+def rows_by_label(blocks: list[CellBlock]) -> dict[Label, np.ndarray]:
+    """Return the rows of each group in the joined blocks."""
+    rows, start = defaultdict(list), 0
+    for block in blocks:
+        for label, members in block.groups.items():
+            rows[label].append(start + members)
+        start += len(block.nodes)
+    return {label: np.concatenate(parts) for label, parts in rows.items()}
 
 
 def rows_of(identifiers: np.ndarray, wanted: np.ndarray, kind: str = "node") -> np.ndarray:

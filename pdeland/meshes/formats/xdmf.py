@@ -29,18 +29,16 @@ _SHAPES = {
     "tet": shapes.TETRAHEDRON,
     "hex": shapes.HEXAHEDRON,
 } | {shape.name: shape for shape in shapes.CELL_SHAPES}
-_MIXED = {
-    code: (shape, width)
-    for shape, codes in {
+_MIXED = shapes.element_types(
+    {
         shapes.POINT: (1,),
         shapes.INTERVAL: (2, 34),
         shapes.TRIANGLE: (4, 36),
         shapes.QUADRILATERAL: (5, 37, 35),
         shapes.TETRAHEDRON: (6, 38),
         shapes.HEXAHEDRON: (9, 48, 50),
-    }.items()
-    for code, width in zip(codes, shape.node_counts, strict=True)
-}
+    }
+)
 _POLYGON = 3
 _POLYGONS = {3: shapes.TRIANGLE, 4: shapes.QUADRILATERAL}
 _NAMES = {7: "pyramid", 8: "wedge", 16: "polyhedron", 39: "pyramid", 40: "wedge", 41: "wedge"}

@@ -88,9 +88,8 @@ def tank_mesh(
             points, cells = _extruded(points, cells, levels)
             numbers = np.zeros((len(levels), len(on_ring)), dtype=int)
             for ring, (low, high) in enumerate(spans):
-                numbers[(low <= levels) & (levels <= high)] = (on_ring + 1 + ring * count) * (
-                    on_ring >= 0
-                )
+                own = (on_ring + 1 + ring * count) * (on_ring >= 0)
+                numbers[(low <= levels) & (levels <= high)] = own
         return _with_electrodes(points, cells, numbers.ravel())
 
     return distribute(on_root(comm, build), comm)
@@ -148,9 +147,8 @@ def _extruded(points: Array, triangles: Array, levels: Array) -> tuple[Array, Ar
     prisms = np.hstack([prisms, prisms + len(points)])
     layer = np.vstack([prisms[:, k : k + 4] for k in range(3)])
     cells = np.vstack([layer + k * len(points) for k in range(len(levels) - 1)])
-    return np.column_stack(
-        [np.tile(points, (len(levels), 1)), np.repeat(levels, len(points))]
-    ), cells
+    heights = np.repeat(levels, len(points))
+    return np.column_stack([np.tile(points, (len(levels), 1)), heights]), cells
 
 
 def _with_electrodes(points: Array, cells: Array, numbers: Array) -> SerialMesh:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from pdeland.errors import InputError
 from pdeland.meshes.cell_measures import cell_measures
 from pdeland.meshes.facets import Facets
-from pdeland.meshes.formats.mesh_file import CellBlock, Label, MeshFile
+from pdeland.meshes.formats.mesh_file import CellBlock, MeshFile, rows_by_label
 from pdeland.meshes.loading.uniform_cells import complete_serendipity, split_quadrilaterals
 from pdeland.meshes.serial import Group, SerialMesh
 from pdeland.meshes.shapes import (
@@ -104,13 +104,11 @@ def _alike_cells(
         raise InputError(f"{file.path} mixes first- and second-order cells. Use one order.")
     if len(shapes) > 1 and shapes != {TRIANGLE, QUADRILATERAL}:
         raise InputError(f"{file.path} mixes tetrahedra and hexahedra. Use one of the two.")
-    kinds = defaultdict(list)
-    start = 0
+    kinds, start = defaultdict(list), 0
     for block in blocks:
-        kinds[block.shape, block.nodes.shape[1]].append(
-            (block.nodes, start + np.arange(len(block.nodes)))
-        )
-        start += len(block.nodes)
+        rows = start + np.arange(len(block.nodes))
+        kinds[block.shape, block.nodes.shape[1]].append((block.nodes, rows))
+        start += len(rows)
     all_cells, all_sources = [], []
     for (shape, width), parts in kinds.items():
         cells, sources = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -165,15 +163,6 @@ def _require_sound_facets(
         )
 
 
-def _rows_by_label(blocks: list[CellBlock]) -> dict[Label, np.ndarray]:
-    rows, start = defaultdict(list), 0
-    for block in blocks:
-        for label, members in block.groups.items():
-            rows[label].append(start + members)
-        start += len(block.nodes)
-    return {label: np.concatenate(parts) for label, parts in rows.items()}
-
-
 def _named_rows(
     file: MeshFile, dimension: int, blocks: list[CellBlock]
 ) -> list[tuple[str, int | None, np.ndarray]]:
@@ -183,7 +172,7 @@ def _named_rows(
     """
     nameless: list[tuple[int | None, np.ndarray]] = []
     by_name: dict[str, list[tuple[int | None, np.ndarray]]] = defaultdict(list)
-    for label, rows in _rows_by_label(blocks).items():
+    for label, rows in rows_by_label(blocks).items():
         name, number = file.identify(dimension, label)
         (by_name[name] if name else nameless).append((number, rows))
     groups = []

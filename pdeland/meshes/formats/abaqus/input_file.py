@@ -35,11 +35,11 @@ def read_abaqus(path: Path) -> MeshFile:
     inner.read(body.cards)
     if body is not assembly:
         (outer if has_assembly else inner).read(assembly.cards)
-    taken = {role for key in outer.public for role in _roles(outer, key, mesh)}
+    taken = {role for key in outer.public for role in _roles(outer, key)}
     for key, name in inner.public.items():
         # A part's set goes by its bare name too, unless the assembly has one of that name.
         full_name = f"{body.name}.{name}" if body.name else name
-        name = full_name if taken & _roles(inner, key, mesh) else name
+        name = full_name if taken & _roles(inner, key) else name
         if name != full_name:
             file.aliases[full_name] = name
         _add_group(file, inner, key, name, mesh)
@@ -101,14 +101,13 @@ def _meshed_body(bodies: list[_Body], path: Path) -> tuple[_Body, list[str]]:
     return (meshed or bodies)[-1], remarks
 
 
-def _roles(scope: SetScope, key: SetKey, mesh: PartMesh) -> set[tuple[bool, str]]:
+def _roles(scope: SetScope, key: SetKey) -> set[tuple[bool, str]]:
     """Return (whether it is a region, name) for what a set becomes."""
     kind, name = key
     if kind != "ELSET":
         return {(False, name)}
-    highest = max((block.shape.dimension for block in mesh.blocks), default=0)
     blocks = [block for block, _ in scope.elements(scope.members[key])]
-    return {(block.shape.dimension == highest, name) for block in blocks} or {(True, name)}
+    return {(block.shape.dimension == scope.dimension, name) for block in blocks} or {(True, name)}
 
 
 def _add_group(file: MeshFile, scope: SetScope, key: SetKey, name: str, mesh: PartMesh) -> None:

@@ -43,6 +43,7 @@ class SetScope:
         part: For the assembly, the part's scope. Bare numbers then belong to no instance.
 
     Attributes:
+        dimension: That of the mesh's cells.
         members: Each set's node numbers, element numbers or faces.
         public: The names, as written, of the sets that are not Abaqus's own.
         remarks: What was left out.
@@ -52,6 +53,7 @@ class SetScope:
         self._mesh, self._instance, self._part = mesh, instance, part
         elements = np.concatenate([_NOTHING, *mesh.element_numbers])
         self._existing = {"NSET": mesh.node_numbers, "ELSET": elements}
+        self.dimension = max((block.shape.dimension for block in mesh.blocks), default=0)
         self.members: dict[SetKey, np.ndarray] = {}
         self.public: dict[SetKey, str] = {}
         self.remarks: list[str] = []
@@ -158,7 +160,7 @@ class SetScope:
         faces = [_NOTHING]
         for block, numbers in zip(self._mesh.blocks, self._mesh.element_numbers, strict=True):
             chosen = numbers[np.isin(numbers, elements)]
-            is_cell = block.shape.dimension == self._dimension
+            is_cell = block.shape.dimension == self.dimension
             if not chosen.size:
                 continue
             if found := re.fullmatch(r"(?:S|E|END)([1-6])", face):
@@ -172,15 +174,11 @@ class SetScope:
         return np.concatenate(faces)
 
     @functools.cached_property
-    def _dimension(self) -> int:
-        return max((block.shape.dimension for block in self._mesh.blocks), default=0)
-
-    @functools.cached_property
     def _free(self) -> np.ndarray:
         """The faces that only one cell has."""
         faces, corners = [], []
         for block, numbers in zip(self._mesh.blocks, self._mesh.element_numbers, strict=True):
-            if block.shape.dimension == self._dimension:
+            if block.shape.dimension == self.dimension:
                 facets = block.shape.facets
                 faces.append((numbers[:, None] * _SLOTS + np.arange(len(facets))).ravel())
                 nodes = block.nodes[:, facets].reshape(-1, facets.shape[1]) + 1
