@@ -115,101 +115,133 @@ def _filled_width(cells: list[Cell]) -> int:
 
 
 def _find_layout(rows: list[list[Cell]], source: str) -> _Layout:
-    if max(map(len, rows), default=0) > MAX_COLUMNS:
-        raise InputError(f"{source} has over {MAX_COLUMNS:,} columns. Put each record in a row.")
-    comments = [_is_comment(cells) for cells in rows]
-    numbers = [
-        set() if comment else {index for index, cell in enumerate(cells) if looks_numeric(cell)}
-        for cells, comment in zip(rows, comments, strict=True)
-    ]
-    # The fuller rows with numbers show which columns are numeric; notes have few numbers.
+    """Return the layout by the first rule that finds a header."""
+    sample = _Sample(rows, source)
+    return (
+        sample.header_of_numbered_sensors()
+        or sample.header_naming_x()
+        or sample.header_of_words()
+        or sample.no_header()
+    )
+
+
+class _Sample:
+    """A file's first rows, and the rules that tell its header from titles, notes and records."""
+
+    def __init__(self, rows: list[list[Cell]], source: str) -> None:
+        if max(map(len, rows), default=0) > MAX_COLUMNS:
+            raise InputError(
+                f"{source} has over {MAX_COLUMNS:,} columns. Put each record in a row."
+            )
+        self.rows, self.indices = rows, range(len(rows))
+        self.numbers = [_columns_with_numbers(cells) for cells in rows]
+        if not any(self.numbers):
+            raise InputError(
+                f"{source} has no rows of numbers. Check that the export is complete, and the "
+                "delimiter and encoding if it is text."
+            )
+        self.numeric = _numeric_columns(self.numbers)
+        self.with_x = [row for row in self.indices if self._names_x(row)]
+        self.first_record = self._first_record()
+
+    def header_of_numbered_sensors(self) -> _Layout | None:
+        """A logger's header, such as "time,101,102", looks like a record."""
+        top = next((row for row in self.indices if self._is_most(len(self.numbers[row]))), 0)
+        header, *below = self.rows[top : top + 2]
+        width = _filled_width(header)
+        if not below or _filled_width(below[0]) != width or not _TIME.fullmatch(_name(header[0])):
+            return None
+        is_timed = headings.clean(below[0][0])[:1].isdigit()
+        return _Layout(header, [], top + 1, width) if is_timed else None
+
+    def header_naming_x(self) -> _Layout | None:
+        """The last row above the records that has an x, and more, over their numbers."""
+        above = [row for row in self.with_x if row < self.first_record]
+        least = min(2, len(self.numeric))
+        full = [row for row in above if self._words(row) + len(self.numbers[row]) >= least]
+        return self._headed_by(full[-1]) if full else None
+
+    def header_of_words(self) -> _Layout | None:
+        """The last row of words over the records' numbers, unless it holds the units of another."""
+        wordy = [
+            row
+            for row in range(self.first_record)
+            if self._is_most(self._words(row)) and not self.numbers[row] & self.numeric
+        ]
+        found = [row for row in wordy if not (row - 1 in wordy and _is_units(self.rows[row]))]
+        return self._headed_by(found[-1]) if found else None
+
+    def no_header(self) -> _Layout:
+        """The table is as wide as most of its records."""
+        start = self.first_record
+        # Rows just above that hold numbers are damaged records, and must not vanish as titles.
+        while start and self.numbers[start - 1] & self.numeric and self._is_full(start - 1):
+            start -= 1
+        widths = [_filled_width(cells) for cells in self.rows[start:] if not _is_comment(cells)]
+        return _Layout([], [], start, max(widths, key=lambda w: (widths.count(w), w)))
+
+    def _first_record(self) -> int:
+        """Return the first row that has numbers in most numeric columns, and text in none."""
+        start = self.with_x[0] if self.with_x else 0
+        # Settings above a header, such as "Origin,0,0", can pass for records with a gap.
+        if any(found >= self.numeric for found in self.numbers[:start]):
+            start = 0
+        for row in self.indices[start:]:
+            if self._is_most(len(self.numbers[row] & self.numeric)) and not self._words(row):
+                return row
+        return max(row for row in self.indices if self.numbers[row])
+
+    def _headed_by(self, row: int) -> _Layout:
+        header, below = map(_without_comment_mark, self.rows[row : row + 2])
+        # A row of units says "1" for a quantity that has none.
+        ones = {index for index, cell in enumerate(below) if cell in ("1", "[1]", "(1)")}
+        is_free = row + 1 < self.first_record and self.numbers[row + 1] <= ones
+        units = below if is_free and _is_units(below) else []
+        start = row + 1 + bool(units)
+        records = itertools.compress(self.rows[start:], self.numbers[start:])
+        return _Layout(header, units, start, max(map(_filled_width, [self.rows[row], *records])))
+
+    def _is_most(self, count: int) -> bool:
+        return 2 * count > len(self.numeric)
+
+    def _in_numeric_columns(self, cells: list[Cell]) -> list[Cell]:
+        return [cells[index] for index in self.numeric if index < len(cells)]
+
+    def _words(self, row: int) -> int:
+        """Count the numeric columns in which a row has text."""
+        filled = sum(not is_missing(cell) for cell in self._in_numeric_columns(self.rows[row]))
+        return filled - len(self.numbers[row] & self.numeric)
+
+    def _names_x(self, row: int) -> bool:
+        cells = self._in_numeric_columns(_without_comment_mark(self.rows[row]))
+        return any(_name(cell) in ("x", "X") for cell in cells)
+
+    def _is_full(self, row: int) -> bool:
+        """Tell whether a row has something in every numeric column, or has no text in any."""
+        cells = self._in_numeric_columns(self.rows[row])
+        has_gap = any(is_blank([cell]) for cell in cells)
+        return len(cells) == len(self.numeric) and not (has_gap and self._words(row))
+
+
+def _columns_with_numbers(cells: list[Cell]) -> set[int]:
+    return set() if _is_comment(cells) else {i for i, c in enumerate(cells) if looks_numeric(c)}
+
+
+def _numeric_columns(numbers: list[set[int]]) -> set[int]:
+    """Return the columns in which most of the fuller rows have numbers. Notes have few numbers."""
     counts = sorted(len(found) for found in numbers if found)
-    if not counts:
-        raise InputError(
-            f"{source} has no rows of numbers. Check that the export is complete, and the "
-            "delimiter and encoding if it is text."
-        )
     records = [found for found in numbers if 2 * len(found) > counts[-min(len(counts), 3) // 2]]
     votes = Counter(index for found in records for index in found)
-    numeric = {index for index, count in votes.items() if 2 * count >= len(records)} or set(votes)
-
-    def words(row: int) -> int:
-        """Count the numeric columns in which a row has text."""
-        cells = rows[row]
-        unread = (index for index in numeric - numbers[row] if index < len(cells))
-        return sum(not is_missing(cells[index]) for index in unread)
-
-    indices = range(len(rows))
-    top = next((row for row in indices if 2 * len(numbers[row]) > len(numeric)), 0)
-    if _heads_numbered_sensors(rows[top : top + 2]):
-        return _Layout(rows[top], [], top + 1, _filled_width(rows[top]))
-    with_x = [row for row in indices if _names_x(rows[row], numeric)]
-    # Settings above a header, such as "Origin,0,0", can pass for records with a gap.
-    has_settings = with_x and not any(numbers[row] >= numeric for row in range(with_x[0]))
-    clean = (
-        row
-        for row in indices[with_x[0] if has_settings else 0 :]
-        if 2 * len(numbers[row] & numeric) > len(numeric) and not words(row)
-    )
-    first = next(clean, max(row for row in indices if numbers[row]))
-    wordy = [
-        row for row in range(first) if 2 * words(row) > len(numeric) and not numbers[row] & numeric
-    ]
-    candidates = [
-        row
-        for row in with_x
-        if row < first and words(row) + len(numbers[row]) >= min(2, len(numeric))
-    ] or [row for row in wordy if not (row - 1 in wordy and _is_units(rows[row]))]
-    if not candidates:
-        # Rows just above that hold numbers are damaged records, and must not vanish as titles.
-        while first and numbers[first - 1] & numeric and _is_full(rows[first - 1], numeric):
-            first -= 1
-        widths = [_filled_width(rows[row]) for row in indices[first:] if not comments[row]]
-        return _Layout([], [], first, max(widths, key=lambda w: (widths.count(w), w)))
-    header = candidates[-1]
-    below = _without_comment_mark(rows[header + 1])
-    has_units = header + 1 < first and not numbers[header + 1] - _ones(below) and _is_units(below)
-    start = header + 1 + has_units
-    width = max(
-        _filled_width(rows[row])
-        for row in indices
-        if row == header or (row >= start and numbers[row])
-    )
-    return _Layout(_without_comment_mark(rows[header]), below if has_units else [], start, width)
+    return {index for index, count in votes.items() if 2 * count >= len(records)} or set(votes)
 
 
-def _heads_numbered_sensors(rows: list[list[Cell]]) -> bool:
-    """Tell whether the first of two rows is a logger's header, such as "time,101,102"."""
-    if len(rows) < 2 or _filled_width(rows[0]) != _filled_width(rows[1]):
-        return False
-    name = headings.split_unit(headings.clean(rows[0][0]))[0]
-    return bool(_TIME.fullmatch(name)) and headings.clean(rows[1][0])[:1].isdigit()
-
-
-def _ones(cells: list[Cell]) -> set[int]:
-    """Return where a row of units says "1", for a quantity that has none."""
-    return {index for index, cell in enumerate(cells) if cell in ("1", "[1]", "(1)")}
-
-
-def _names_x(cells: list[Cell], numeric: set[int]) -> bool:
-    above_numbers = (cell for i, cell in enumerate(_without_comment_mark(cells)) if i in numeric)
-    return any(headings.split_unit(headings.clean(cell))[0] in ("x", "X") for cell in above_numbers)
+def _name(cell: Cell) -> str:
+    return headings.split_unit(headings.clean(cell))[0]
 
 
 def _is_units(cells: list[Cell]) -> bool:
     filled = [cell for cell in cells if not is_blank([cell])]
-    units = sum(map(headings.looks_like_unit, filled))
-    return 2 * units >= len(filled)
-
-
-def _is_full(cells: list[Cell], numeric: set[int]) -> bool:
-    """Tell whether a row has something in every numeric column, or has no text in any."""
-    if len(cells) <= max(numeric):
-        return False
-    chosen = [cells[index] for index in numeric]
-    return not any(is_blank([cell]) for cell in chosen) or all(
-        looks_numeric(cell) or is_missing(cell) for cell in chosen
-    )
+    return 2 * sum(map(headings.looks_like_unit, filled)) >= len(filled)
 
 
 def _fitted(cells: list[Cell], width: int, place: str, separator: str | None) -> list[Cell]:
