@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pdeland.errors import InputError
 from pdeland.readings import missing
 from pdeland.readings.columns.names import AXES, counts_from_start, key_of
-from pdeland.readings.columns.roles import Roles, assign_roles, free_columns
+from pdeland.readings.columns.roles import assign_roles
 from pdeland.readings.columns.units import require_one_unit
-from pdeland.readings.tables import Column, Table
+from pdeland.readings.tables import Column
 from pdeland.readings.times import Clock, Times, other_time_columns
 from pdeland.readings.wide_tables import LongTable
 
@@ -15,6 +15,11 @@ import numpy as np
 
 # A coordinate that varies by less than this fraction of the others' extent is constant.
 _FLAT = 1e-7
+_TAKEN_FOR_CODE = "is taken for a missing value. If it is a true one, set missing to []."
+_MAY_BE_CODE = (
+    "is kept, but looks like a code for a missing value. If it is one, set missing to it; if not, "
+    "set missing to []."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,223 +72,229 @@ def listed_rows(rows: np.ndarray) -> str:
     return f"row{'s' * (rows.size > 1)} {', '.join(map(str, rows[:5]))}{', ...' * (rows.size > 5)}"
 
 
-def checked_readings(source: LongTable, options: ReadOptions) -> tuple[Readings, list[str]]:
+def checked_readings(long: LongTable, options: ReadOptions) -> tuple[Readings, list[str]]:
     """Return the readings, and the warnings about them."""
-    table, notes = source.table, list(source.warnings)
-    roles = assign_roles(table, source.choices, options.dimension, options.components)
-    _fit_components(source, roles, options)
-    axes = [axis for axis in AXES if axis in roles]
-    axes, further = axes[: options.dimension], axes[len(axes[: options.dimension]) :]
-    require_one_unit(table.source, [roles[axis][0] for axis in axes])
-    require_one_unit(table.source, roles["value"] + roles.get("std", []))
-    if not (table.has_header or source.choices) and len(axes) > 1:
-        notes += _doubt_of_first_column(table, roles)
-    codes = options.codes if source.may_have_codes else []
-    data = {
-        role: np.column_stack([_numbers(table, c, role, codes, notes) for c in roles[role]])
-        for role in (*axes, "value", "std")
-        if role in roles
-    }
-    points = np.hstack([data[axis] for axis in axes])
-    gaps = {role: np.isnan(values).any(axis=1) for role, values in data.items()}
-    times = _times(table, roles, points, options, notes)
-    if times is not None:
-        gaps["t"] = np.isnan(times.values)
-    labels = table.labels(roles["experiment"][0]) if "experiment" in roles else None
-    if labels is not None:
-        gaps["experiment"] = labels == ""
-    kept = _complete_rows(table, roles, gaps, notes)
-    if "std" in data and (bad := kept[:, None] & (data["std"] <= 0)).any():
+    draft = _Draft(long, options)
+    draft.drop_padding_component()
+    draft.require_components()
+    draft.refuse_row_for_each_component()
+    draft.require_like_units()
+    draft.doubt_first_column()
+    draft.read_numbers()
+    draft.read_times()
+    draft.read_experiments()
+    kept = draft.complete_rows()
+    draft.require_positive_deviations(kept)
+    draft.drop_further_axes(kept)
+    return draft.readings(kept), draft.notes
+
+
+class _Draft:
+    """Readings in the making, with the rules that read and check them."""
+
+    def __init__(self, long: LongTable, options: ReadOptions) -> None:
+        self.long, self.table, self.options = long, long.table, options
+        self.roles = assign_roles(long.table, long.choices, options.dimension, options.components)
+        self.axes = [axis for axis in AXES if axis in self.roles][: options.dimension]
+        self.notes = list(long.warnings)
+        # By role: its numbers, with a column for each component, and the rows that lack them.
+        self.numbers: dict[str, np.ndarray] = {}
+        self.gaps: dict[str, np.ndarray] = {}
+        self.times: Times | None = None
+        self.experiments: np.ndarray | None = None
+
+    def drop_padding_component(self) -> None:
+        """Leave out a third component that only pads a plane vector, and its deviation."""
+        parts, deviations = self.roles["value"], self.roles.get("std", [])
+        if len(deviations) not in (0, 1, len(parts)):
+            raise InputError("columns.std must be one column, or one for each of columns.value.")
+        is_plane = (self.options.components or self.options.dimension) == 2
+        if is_plane and len(parts) == 3 and not np.nan_to_num(self.table.numbers(parts[2])).any():
+            del parts[2:], deviations[2:]
+
+    def require_components(self) -> None:
+        table, parts, count = self.table, self.roles["value"], self.options.components
+        names = ", ".join(f'"{part.header}"' if part.header else str(part) for part in parts)
+        if count == 1 and len(parts) > 1:
+            raise InputError(
+                f"{table.source} holds vectors, with the components {names}, but a scalar is "
+                "needed here. Set columns.value to the one to use."
+            )
+        if count not in (None, len(parts)):
+            raise InputError(
+                f"{table.source}: vectors of {count} components are needed, but the readings are "
+                f"{names}. Set columns.value to a list of {count} of: {table.listing()}."
+            )
+
+    def refuse_row_for_each_component(self) -> None:
+        for column in self.roles.free():
+            if key_of(column) == "component" and "value" not in self.long.choices:
+                found = set(np.char.lower(self.table.labels(column)).tolist())
+                if len(found) > 1 and found <= {*"xyzuvw", "ux", "uy", "uz"}:
+                    raise InputError(
+                        f"{self.table.source} has a row for each component of a vector, which is "
+                        "not supported. Give each component a column, such as ux and uy."
+                    )
+
+    def require_like_units(self) -> None:
+        require_one_unit(self.table.source, [self.roles[axis][0] for axis in self.axes])
+        require_one_unit(self.table.source, self.roles["value"] + self.roles.get("std", []))
+
+    def doubt_first_column(self) -> None:
+        table, first = self.table, self.roles["x"][0]
+        is_by_position = not (table.has_header or self.long.choices)
+        if is_by_position and len(self.axes) > 1 and counts_from_start(table, first):
+            self.notes.append(
+                f"{table.source} has no header, and {first}, which is taken for x, may only count "
+                "the rows. Add a header row, or set columns."
+            )
+
+    def read_numbers(self) -> None:
+        for role in (*self.axes, "value", "std"):
+            if columns := self.roles.get(role):
+                parts = [self._without_codes(role, c, self.table.numbers(c)) for c in columns]
+                self.numbers[role] = np.column_stack(parts)
+                self.gaps[role] = np.isnan(self.numbers[role]).any(axis=1)
+        self.points = np.hstack([self.numbers[axis] for axis in self.axes])
+
+    def read_times(self) -> None:
+        guessed, timed = self.roles.pop("t?", None), self.options.timed
+        is_needed = bool(timed) or self.options.clock != Clock()
+        if guessed and timed is not False:
+            self.roles["t"] = guessed
+        if "t" in self.roles:
+            self.times = self._legible_times(is_guessed=bool(guessed), is_needed=is_needed)
+        elif is_needed:
+            raise InputError(
+                f"{self.table.source} has no column for t. Add one, or set columns.t to one of "
+                f"these headings or positions: {self.table.listing()}."
+            )
+        if (times := self.times) is None:
+            self.roles.pop("t", None)
+            return
+        if timed is not False:
+            self._doubt_times(times)
+        if not times.start:
+            times.values[:] = self._without_codes("t", self.roles["t"][0], times.values)
+        self.gaps["t"] = np.isnan(times.values)
+
+    def read_experiments(self) -> None:
+        if "experiment" in self.roles:
+            self.experiments = self.table.labels(self.roles["experiment"][0])
+            self.gaps["experiment"] = self.experiments == ""
+
+    def complete_rows(self) -> np.ndarray:
+        """Tell which rows have all that is used, and warn of the others."""
+        table, kept = self.table, ~np.logical_or.reduce(list(self.gaps.values()))
+        lacking = [self.roles[role] for role, gaps in self.gaps.items() if gaps.any()]
+        gappy = ", ".join(" or ".join(map(str, columns)) for columns in lacking)
+        if not kept.any():
+            raise InputError(
+                f"{table.source} has no complete reading: values are missing in "
+                f"{gappy or 'all rows'}. Fill them in, or choose other columns with columns."
+            )
+        if not kept.all():
+            self.notes.append(
+                f"{table.source}: dropped {(~kept).sum()} of {len(kept)} readings for missing "
+                f"values in {gappy} ({listed_rows(table.rows[~kept])})."
+            )
+        return kept
+
+    def require_positive_deviations(self, kept: np.ndarray) -> None:
         problem = 'is not a positive deviation. Correct it, or set columns.std to "" to ignore it.'
-        row, part = np.argwhere(bad)[0]
-        raise table.error(roles["std"][part], int(row), problem)
-    for axis in further:
-        _require_constant(table, axis, roles.pop(axis)[0], points, kept)
+        if "std" in self.roles and (bad := kept[:, None] & (self.numbers["std"] <= 0)).any():
+            row, part = np.argwhere(bad)[0]
+            raise self.table.error(self.roles["std"][part], int(row), problem)
 
-    def headings(columns: list[Column]) -> list[str]:
-        return [name for c in columns for name in source.origins.get(c, [c.header or str(c)])]
+    def drop_further_axes(self, kept: np.ndarray) -> None:
+        """Leave out the coordinates beyond the mesh's dimension, which must be constant."""
+        for axis in [axis for axis in AXES if axis in self.roles and axis not in self.axes]:
+            column = self.roles.pop(axis)[0]
+            given = self.table.numbers(column)[kept]
+            given = given[~np.isnan(given)]
+            if given.size and np.ptp(given) > _FLAT * np.ptp(self.points[kept], axis=0).max():
+                raise InputError(
+                    f"{self.table.source}: {column} varies from {given.min():g} to "
+                    f"{given.max():g}, but the mesh is {len(self.axes)}-D. Set columns.{axis} to "
+                    '"" to ignore it, or use a mesh of more dimensions.'
+                )
 
-    def shaped(values: np.ndarray) -> np.ndarray:
-        values = np.broadcast_to(values, data["value"].shape)[kept]
+    def readings(self, kept: np.ndarray) -> Readings:
+        roles, times = self.roles, self.times
+        in_order = (*self.axes, *sorted(set(roles) - set(self.axes)))
+        return Readings(
+            self.points[kept],
+            self._shaped("value", kept),
+            self._shaped("std", kept) if "std" in roles else None,
+            times.values[kept] if times else None,
+            None if self.experiments is None else self.experiments[kept],
+            self.table.rows[kept],
+            int((~kept).sum()),
+            self._units(),
+            ", ".join(column.name for column in roles["value"] if column.name) or "value",
+            {role: _headings(roles[role]) for role in in_order},
+            self._unused(),
+            (times.start or None) if times else None,
+        )
+
+    def _shaped(self, role: str, kept: np.ndarray) -> np.ndarray:
+        values = np.broadcast_to(self.numbers[role], self.numbers["value"].shape)[kept]
         return values[:, 0] if values.shape[1] == 1 else values
 
-    units = {role: columns[0].unit for role, columns in roles.items()}
-    units |= {"t": times.unit} if times else {}
-    readings = Readings(
-        points[kept],
-        shaped(data["value"]),
-        shaped(data["std"]) if "std" in data else None,
-        times.values[kept] if times else None,
-        None if labels is None else labels[kept],
-        table.rows[kept],
-        int((~kept).sum()),
-        {role: unit for role, unit in units.items() if unit},
-        ", ".join(column.name for column in roles["value"] if column.name) or "value",
-        {role: headings(roles[role]) for role in (*axes, *sorted(set(roles) - set(axes)))},
-        headings([c for c in free_columns(table, roles) if c.header or c.is_numeric])
-        + source.unused,
-        (times.start or None) if times else None,
-    )
-    return readings, notes
+    def _units(self) -> dict[str, str]:
+        units = {role: columns[0].unit for role, columns in self.roles.items()}
+        units |= {"t": self.times.unit} if self.times else {}
+        return {role: unit for role, unit in units.items() if unit}
 
+    def _unused(self) -> list[str]:
+        filled = [column for column in self.roles.free() if column.header or column.is_numeric]
+        return _headings(filled) + self.long.unused
 
-def _fit_components(source: LongTable, roles: Roles, options: ReadOptions) -> None:
-    """Leave out a third component that only pads a plane vector, and refuse a wrong number."""
-    table, parts = source.table, roles["value"]
-    if len(roles.get("std", [])) not in (0, 1, len(parts)):
-        raise InputError("columns.std must be one column, or one for each of columns.value.")
-    count = options.components or options.dimension
-    if count == 2 and len(parts) == 3 and not np.nan_to_num(table.numbers(parts[2])).any():
-        for role in ("value", "std"):
-            del roles.get(role, [])[2:]
-    names = ", ".join(f'"{part.header}"' if part.header else str(part) for part in parts)
-    if options.components == 1 and len(parts) > 1:
-        raise InputError(
-            f"{table.source} holds vectors, with the components {names}, but a scalar is needed "
-            "here. Set columns.value to the one to use."
-        )
-    if options.components not in (None, len(parts)):
-        raise InputError(
-            f"{table.source}: vectors of {options.components} components are needed, but the "
-            f"readings are {names}. Set columns.value to a list of {options.components} of: "
-            f"{table.listing()}."
-        )
-    for column in free_columns(table, roles):
-        if key_of(column) == "component" and "value" not in source.choices:
-            found = set(np.char.lower(table.labels(column)).tolist())
-            if len(found) > 1 and found <= {*"xyzuvw", "ux", "uy", "uz"}:
-                raise InputError(
-                    f"{table.source} has a row for each component of a vector, which is not "
-                    "supported. Give each component a column, such as ux and uy."
+    def _without_codes(self, role: str, column: Column, values: np.ndarray) -> np.ndarray:
+        """Return a column's numbers, with NaN in place of the codes for a missing value."""
+        codes = self.options.codes if self.long.may_have_codes else []
+        is_measured = role in ("value", "std")
+        # A stated code such as 0 or -1 is a fair coordinate or time.
+        codes = None if codes and not is_measured else codes
+        cleaned, sure, doubtful = missing.without_codes(values, codes)
+        for found, verdict in ((sure, _TAKEN_FOR_CODE), (doubtful & is_measured, _MAY_BE_CODE)):
+            if found.any():
+                shown = " or ".join(f"{code:.10g}" for code in np.unique(values[found])[:3])
+                rows = listed_rows(self.table.rows[found])
+                self.notes.append(f"{self.table.source}, {rows}, {column}: {shown} {verdict}")
+        return cleaned
+
+    def _legible_times(self, *, is_guessed: bool, is_needed: bool) -> Times | None:
+        """Dates that only label readings at different places need not be legible."""
+        is_optional = is_guessed and not is_needed and _distinct(self.points) == len(self.points)
+        try:
+            times = self.options.clock.read(self.table, self.roles["t"], is_guessed=is_guessed)
+        except InputError as error:
+            if not is_optional:
+                raise
+            self.notes.append(f"The times are not read. {error}")
+            return None
+        return None if is_optional and np.isnan(times.values).any() else times
+
+    def _doubt_times(self, times: Times) -> None:
+        """Pass on the clock's warning, and warn if only unused dates tell some readings apart."""
+        if times.warning:
+            self.notes.append(times.warning)
+        dates = [] if times.start else other_time_columns(self.roles.free())
+        if dates and "experiment" not in self.roles:
+            keys = np.column_stack([self.points, times.values])
+            days = np.unique(self.table.labels(dates[0]), return_inverse=True)[1]
+            if _distinct(np.column_stack([keys, days])) != _distinct(keys):
+                self.notes.append(
+                    f"{self.table.source}: the times in {self.roles['t'][0]} repeat where "
+                    f"{dates[0]} differs, which is not used. Put the whole time in one column, and "
+                    "set columns.t to it."
                 )
 
 
-def _doubt_of_first_column(table: Table, roles: Roles) -> list[str]:
-    first = roles["x"][0]
-    if counts_from_start(table, first):
-        return [
-            f"{table.source} has no header, and {first}, which is taken for x, may only count the "
-            "rows. Add a header row, or set columns."
-        ]
-    return []
+def _distinct(rows: np.ndarray) -> int:
+    return len(np.unique(rows, axis=0))
 
 
-def _numbers(
-    table: Table, column: Column, role: str, codes: list[float | str] | None, notes: list[str]
-) -> np.ndarray:
-    """Return a column's numbers, with NaN in place of the codes for a missing value."""
-    values = table.numbers(column)
-    return _without_codes(table, column, values, role in ("value", "std"), codes, notes)
-
-
-def _without_codes(
-    table: Table,
-    column: Column,
-    values: np.ndarray,
-    is_measured: bool,
-    codes: list[float | str] | None,
-    notes: list[str],
-) -> np.ndarray:
-    if codes == []:
-        return values
-    # A stated code such as 0 or -1 is a fair coordinate or time.
-    if codes and is_measured:
-        values = np.where(missing.stated_codes(values, codes), np.nan, values)
-    sure, doubtful = missing.evident_codes(values)
-    for found, verdict in (
-        (sure, "is taken for a missing value. If it is a true one, set missing to []."),
-        (
-            doubtful & is_measured,
-            "is kept, but looks like a code for a missing value. If it is one, set missing to it; "
-            "if not, set missing to [].",
-        ),
-    ):
-        if found.any():
-            shown = " or ".join(f"{code:.10g}" for code in np.unique(values[found])[:3])
-            rows = listed_rows(table.rows[found])
-            notes.append(f"{table.source}, {rows}, {column}: {shown} {verdict}")
-    return np.where(sure, np.nan, values)
-
-
-def _times(
-    table: Table, roles: Roles, points: np.ndarray, options: ReadOptions, notes: list[str]
-) -> Times | None:
-    """Return the times. Dates that only label readings at different places need not be legible."""
-    guessed, is_stated = roles.pop("t?", None), options.clock != Clock()
-    if guessed and options.timed is not False:
-        roles["t"] = guessed
-    if "t" not in roles:
-        if options.timed or is_stated:
-            raise InputError(
-                f"{table.source} has no column for t. Add one, or set columns.t to one of these "
-                f"headings or positions: {table.listing()}."
-            )
-        return None
-    is_optional = guessed and not (options.timed or is_stated)
-    is_optional = is_optional and len(np.unique(points, axis=0)) == len(points)
-    try:
-        times = options.clock.read(table, roles["t"], is_guessed=bool(guessed))
-    except InputError as error:
-        if not is_optional:
-            raise
-        notes.append(f"The times are not read. {error}")
-        times = None
-    if times is None or (is_optional and np.isnan(times.values).any()):
-        del roles["t"]
-        return None
-    if times.warning and options.timed is not False:
-        notes.append(times.warning)
-    if not times.start:
-        notes += _doubt_of_dates(table, roles, points, times) if options.timed is not False else []
-        times.values[:] = _without_codes(
-            table, roles["t"][0], times.values, False, options.codes, notes
-        )
-    return times
-
-
-def _doubt_of_dates(table: Table, roles: Roles, points: np.ndarray, times: Times) -> list[str]:
-    """Warn if only an unused column of dates tells some readings apart."""
-    dates = other_time_columns(free_columns(table, roles))
-    if not dates or "experiment" in roles:
-        return []
-    keys = np.column_stack([points, times.values])
-    dated = np.column_stack([keys, np.unique(table.labels(dates[0]), return_inverse=True)[1]])
-    if len(np.unique(dated, axis=0)) == len(np.unique(keys, axis=0)):
-        return []
-    return [
-        f"{table.source}: the times in {roles['t'][0]} repeat where {dates[0]} differs, which is "
-        "not used. Put the whole time in one column, and set columns.t to it."
-    ]
-
-
-def _complete_rows(
-    table: Table, roles: Roles, gaps: dict[str, np.ndarray], notes: list[str]
-) -> np.ndarray:
-    kept = ~np.logical_or.reduce(list(gaps.values()))
-    gappy = ", ".join(
-        " or ".join(map(str, roles[role])) for role, lacking in gaps.items() if lacking.any()
-    )
-    if not kept.any():
-        raise InputError(
-            f"{table.source} has no complete reading: values are missing in {gappy or 'all rows'}. "
-            "Fill them in, or choose other columns with columns."
-        )
-    if not kept.all():
-        notes.append(
-            f"{table.source}: dropped {(~kept).sum()} of {len(kept)} readings for missing values "
-            f"in {gappy} ({listed_rows(table.rows[~kept])})."
-        )
-    return kept
-
-
-def _require_constant(
-    table: Table, axis: str, column: Column, points: np.ndarray, kept: np.ndarray
-) -> None:
-    given = table.numbers(column)[kept]
-    given = given[~np.isnan(given)]
-    if given.size and np.ptp(given) > _FLAT * np.ptp(points[kept], axis=0).max():
-        raise InputError(
-            f"{table.source}: {column} varies from {given.min():g} to {given.max():g}, but the "
-            f'mesh is {points.shape[1]}-D. Set columns.{axis} to "" to ignore it, or use a mesh '
-            "of more dimensions."
-        )
+def _headings(columns: list[Column]) -> list[str]:
+    return [name for c in columns for name in c.origins or [c.header or str(c)]]

@@ -11,7 +11,7 @@ from pdeland.readings.checking import ReadOptions
 from pdeland.readings.columns.names import AXES
 from pdeland.readings.columns.roles import Choices, keys_of
 from pdeland.readings.image_files import SUFFIXES, read_pixels
-from pdeland.readings.missing import evident_codes, stated_codes
+from pdeland.readings.missing import without_codes
 from pdeland.readings.tables import Column, Table
 from pdeland.readings.wide_tables import LongTable
 
@@ -125,7 +125,7 @@ def _centres(corners: np.ndarray, inside: np.ndarray, origin: str | None) -> lis
     return [low + (high - low) * s for low, high, s in zip(*corners, shares, strict=True)]
 
 
-def image_source(
+def image_table(
     paths: list[Path],
     frame: ImageFrame,
     choices: Choices,
@@ -163,23 +163,14 @@ def image_source(
     columns, notes = list(stored), []
     for part, scale, offset in zip(parts, scales, offsets, strict=True):
         # Codes are those of the stored numbers, and would not be recognised once scaled.
-        levels = table.numbers(part)
-        levels[stated_codes(levels, options.codes or [])] = np.nan
-        if options.codes != []:
-            sure, doubtful = evident_codes(levels)
-            if doubtful.any():
-                notes.append(
-                    f"{source}: {doubtful.sum()} pixels of {levels[doubtful][0]:g} are kept, but "
-                    "may be saturated or missing. If they are, set missing to that number."
-                )
-            levels[sure] = np.nan
+        levels, _, doubtful = without_codes(table.numbers(part), options.codes)
+        if doubtful.any():
+            notes.append(
+                f"{source}: {doubtful.sum()} pixels of {levels[doubtful][0]:g} are kept, but may "
+                "be saturated or missing. If they are, set missing to that number."
+            )
         columns[part.position - 1] = replace(part, cells=offset + scale * levels)
-    settled: dict[str, int | list[int]] = {"value": [part.position for part in parts]}
-    origins = {}
-    for axis, centres in zip(AXES, _centres(corners, inside, frame.origin), strict=False):
-        settled[axis] = len(columns) + 1
-        columns.append(Column(len(columns) + 1, axis, axis, "", centres))
-        origins[columns[-1]] = ["extent"]
-    return LongTable(
-        replace(table, columns=columns), settled, origins, warnings=notes, may_have_codes=False
-    )
+    value = {"value": [part.position for part in parts]}
+    long = LongTable(replace(table, columns=columns), value, warnings=notes, may_have_codes=False)
+    long.add_coordinates(_centres(corners, inside, frame.origin), "extent")
+    return long

@@ -1,7 +1,6 @@
 """A field on a mesh as a table of readings."""
 
 import re
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pdeland.errors import InputError
@@ -21,8 +20,10 @@ if TYPE_CHECKING:
 SUFFIXES = (".vtu", ".pvtu", ".vtk", ".xdmf", ".xmf")
 _AT_TIME = re.compile(r"(.+)@([-+]?\d+\.?\d*(?:e[-+]?\d+)?)")
 
+type _Fields = dict[str, np.ndarray]
 
-def field_source(
+
+def field_table(
     path: FilePath, choices: Choices, components: int | None, timed: bool | None
 ) -> LongTable:
     """Return a row for each node or cell midpoint, and for each time of a series."""
@@ -32,55 +33,36 @@ def field_source(
     file = read_mesh_file(path)
     on_nodes = file.point_fields | file.point_vectors
     on_cells = file.cell_fields() | file.cell_vectors()
+    fields, chosen = on_cells | on_nodes, _chosen_names(path, choices)
+    candidates = _without_companions(fields, choices)
+    series = _series([*candidates], chosen) if timed is not False else {}
+    names = [*series][:1] or [_field_called(name, file, fields) for name in chosen]
+    names = names or _evident_fields(file, candidates, components or 1)
+    stems = [name if name in fields else name.rpartition(":")[0] for name in names]
+    used = on_nodes if stems[0] in on_nodes else on_cells
+    if not {*stems, *series} <= set(used):
+        raise InputError(f"{path}: the chosen fields must be all on nodes, or all on cells.")
+    points, rows = _places(file, on_nodes=used is on_nodes)
+    rows, arrays = _stacked_in_time(used, rows, series)
+    long = LongTable(Table(str(path), [], rows + 1), {}, [n for n in fields if n not in used])
+    long.add_coordinates(points[rows].T, "the mesh")
+    positions = _add_fields(long, arrays)
+    _settle_roles(long, positions, [names[0].rpartition("@")[0]] if series else names, choices)
+    return long
+
+
+def _chosen_names(path: FilePath, choices: Choices) -> list[str]:
     keys = keys_of(choices.get("value"))
     chosen = [key for key in keys if isinstance(key, str)]
     if chosen != keys:
         raise InputError(f"columns.value must be the name of a field of {path}, not {keys[0]!r}.")
-    # A deviation or a time stored beside the field does not make the choice ambiguous.
-    beside = {"std", "t", "time", "experiment"}
-    beside |= {key for role in choices for key in keys_of(choices[role]) if isinstance(key, str)}
-    others = {name: a for name, a in (on_cells | on_nodes).items() if name not in beside}
-    series = _series([*others], chosen) if timed is not False else {}
-    names = [*series][:1] or _value_fields(file, on_cells | on_nodes, others, chosen, components)
-    stems = [name if name in on_nodes | on_cells else name.rpartition(":")[0] for name in names]
-    fields = on_nodes if stems[0] in on_nodes else on_cells
-    if any(name not in fields for name in (*stems, *series)):
-        raise InputError(f"{path}: the chosen fields must be all on nodes, or all on cells.")
-    points, rows = _places(file, on_nodes=fields is on_nodes)
-    arrays = {name: values[rows] for name, values in fields.items() if name not in series}
-    points, unused = points[rows], [name for name in on_nodes | on_cells if name not in fields]
-    if series:
-        names = [names[0].rpartition("@")[0]]
-        arrays = {name: np.concatenate([own] * len(series)) for name, own in arrays.items()}
-        arrays[names[0]] = np.concatenate([fields[name][rows] for name in series])
-        arrays["t"] = np.repeat([*series.values()], len(rows))
-        points, rows = np.tile(points, (len(series), 1)), np.tile(rows, len(series))
+    return chosen
 
-    columns = [Column(i + 1, AXES[i], AXES[i], "", own) for i, own in enumerate(points.T)]
-    settled: dict[str, str | int | list[int]] = {c.name: c.position for c in columns}
-    members: dict[str, list[int]] = {}
-    for name, values in arrays.items():
-        for index, own in enumerate(values.reshape(len(values), -1).T):
-            header = f"{name}:{index}" if values.ndim > 1 else name
-            stem, unit = split_unit(name)
-            stem += header[len(name) :]
-            columns.append(Column(len(columns) + 1, header, stem, unit, own.astype(float)))
-            for key in {name, header}:
-                members.setdefault(key, []).append(len(columns))
-    value = [position for name in names for position in members.get(name, [0])]
-    if len(value) > len(AXES) or 0 in value:
-        listing = ", ".join(column.header for column in columns[points.shape[1] :])
-        raise InputError(
-            f"{path}: {', '.join(names)} is not a scalar or a vector of up to 3 components. Set "
-            f"columns.value to one or a list of: {listing}."
-        )
-    deviation = choices.get("std", "std" if arrays.get("std", rows).ndim > 1 else None)
-    spread = (
-        {"std": members[deviation]} if isinstance(deviation, str) and deviation in members else {}
-    )
-    table = Table(str(path), columns, rows + 1)
-    source = LongTable(table, {**settled, **choices, **spread, "value": value}, unused=unused)
-    return replace(source, origins={columns[i]: ["the mesh"] for i in range(points.shape[1])})
+
+def _without_companions(fields: _Fields, choices: Choices) -> _Fields:
+    """A deviation or a time stored beside the field does not make the choice ambiguous."""
+    beside = {"std", "t", "time", "experiment"}.union(*map(keys_of, choices.values()))
+    return {name: values for name, values in fields.items() if name not in beside}
 
 
 def _series(names: list[str], chosen: list[str]) -> dict[str, float]:
@@ -91,32 +73,71 @@ def _series(names: list[str], chosen: list[str]) -> dict[str, float]:
     return found if len(found) > 1 and stems[0] not in names else {}
 
 
-def _value_fields(
-    file: "MeshFile",
-    fields: dict[str, np.ndarray],
-    candidates: dict[str, np.ndarray],
-    chosen: list[str],
-    components: int | None,
-) -> list[str]:
-    """Return the names of the value's field, or of its components, such as "u:0"."""
-    if chosen:
-        return [
-            name
-            if name not in fields and name.rpartition(":")[0] in fields
-            else file.choose_field(name, "columns.value", vectors=True)
-            for name in chosen
-        ]
+def _field_called(name: str, file: "MeshFile", fields: _Fields) -> str:
+    """Return the field that the user means, or its component, such as "u:0"."""
+    is_component = name not in fields and name.rpartition(":")[0] in fields
+    return name if is_component else file.choose_field(name, "columns.value", vectors=True)
+
+
+def _evident_fields(file: "MeshFile", candidates: _Fields, components: int) -> list[str]:
+    """Return the only field, the only vector or its components, or the only scalar on nodes."""
     if len(candidates) == 1:
         return [*candidates]
     scalars = [name for name, values in candidates.items() if values.ndim == 1]
-    headed = [Column(0, name, *split_unit(name), ()) for name in scalars]
-    vectors = [[name] for name in candidates if name not in scalars]
-    vectors += [[part.header for part in parts] for parts in vectors_among(headed, numbered=False)]
-    if len(vectors) == 1 and ((components or 1) > 1 or set(vectors[0]) == set(candidates)):
+    vectors = _vectors(candidates, scalars)
+    if len(vectors) == 1 and (components > 1 or set(vectors[0]) == set(candidates)):
         return vectors[0]
-    if len(scalars) == 1 and (components or 1) == 1 and scalars[0] in file.point_fields:
+    if len(scalars) == 1 and components == 1 and scalars[0] in file.point_fields:
         return scalars
     return [file.choose_field(None, "columns.value", vectors=True)]
+
+
+def _vectors(fields: _Fields, scalars: list[str]) -> list[list[str]]:
+    """Return the fields of each vector: one that has components, or scalars such as ux and uy."""
+    groups = vectors_among([Column(0, n, *split_unit(n), ()) for n in scalars], numbered=False)
+    whole = [[name] for name in fields if name not in scalars]
+    return whole + [[part.header for part in parts] for parts in groups]
+
+
+def _stacked_in_time(
+    fields: _Fields, rows: np.ndarray, series: dict[str, float]
+) -> tuple[np.ndarray, _Fields]:
+    """Return the rows once for each time, and the fields there. A series becomes one, with t."""
+    repeated = np.tile(rows, len(series) or 1)
+    arrays = {name: values[repeated] for name, values in fields.items() if name not in series}
+    if series:
+        arrays[min(series).rpartition("@")[0]] = np.concatenate([fields[n][rows] for n in series])
+        arrays["t"] = np.repeat([*series.values()], len(rows))
+    return repeated, arrays
+
+
+def _add_fields(long: LongTable, fields: _Fields) -> dict[str, list[int]]:
+    """Add a column for each component, and return their positions by field and by heading."""
+    positions: dict[str, list[int]] = {}
+    for name, values in fields.items():
+        stem, unit = split_unit(name)
+        for index, own in enumerate(values.reshape(len(values), -1).T):
+            part, position = f":{index}" * (values.ndim > 1), len(long.table.columns) + 1
+            long.add(Column(position, name + part, stem + part, unit, own.astype(float)))
+            for key in {name, name + part}:
+                positions.setdefault(key, []).append(position)
+    return positions
+
+
+def _settle_roles(
+    long: LongTable, positions: dict[str, list[int]], names: list[str], choices: Choices
+) -> None:
+    """Give the value, and a deviation that is a field, the columns of their components."""
+    value = [position for name in names for position in positions.get(name, [0])]
+    if len(value) > len(AXES) or 0 in value:
+        listing = ", ".join(column.header for column in long.table.columns if not column.origins)
+        raise InputError(
+            f"{long.table.source}: {', '.join(names)} is not a scalar or a vector of up to 3 "
+            f"components. Set columns.value to one or a list of: {listing}."
+        )
+    std = choices.get("std", "std" if len(positions.get("std", [])) > 1 else None)
+    spread = {"std": positions[std]} if isinstance(std, str) and std in positions else {}
+    long.choices = {**long.choices, **choices, **spread, "value": value}
 
 
 def _places(file: "MeshFile", *, on_nodes: bool) -> tuple[np.ndarray, np.ndarray]:

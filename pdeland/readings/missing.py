@@ -1,5 +1,6 @@
 """Numbers and words that instruments write in place of a missing value."""
 
+import contextlib
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
@@ -68,18 +69,20 @@ def _among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
         return np.isin(values, [*codes, *np.array(codes, dtype=np.float32)])
 
 
-def stated_codes(values: np.ndarray, codes: Sequence[float | str]) -> np.ndarray:
-    """Tell which values are among the user's codes."""
-    listed = []
-    for code in codes:
-        try:
-            listed.append(float(code))
-        except ValueError:
-            continue
-    return _among(values, listed)
+def without_codes(
+    values: np.ndarray, codes: Sequence[float | str] | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the values with NaN for the user's codes and evident ones, and `_evident_codes`."""
+    if codes == []:
+        return values, np.zeros(len(values), dtype=bool), np.zeros(len(values), dtype=bool)
+    for code in codes or []:
+        with contextlib.suppress(ValueError):  # A word.
+            values = np.where(_among(values, [float(code)]), np.nan, values)
+    sure, doubtful = _evident_codes(values)
+    return np.where(sure, np.nan, values), sure, doubtful
 
 
-def evident_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _evident_codes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Tell which values surely stand for missing ones, and which others may."""
     certain = _among(values, _CERTAIN)
     coded = certain | _among(values, _DOUBTFUL)

@@ -90,26 +90,23 @@ def read_readings(
     if not paths:
         raise InputError("path is an empty list. Give a file, or an image for each component.")
 
-    def source() -> wide_tables.LongTable:
+    def long_table() -> wide_tables.LongTable:
         suffix = paths[0].suffix.lower()
+        text = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
         if extent is not None or suffix in image_files.SUFFIXES or len(paths) > 1:
             _refuse("an image", positions=positions)
             frame = images.ImageFrame(extent, origin, mask, scale, offset)
-            text = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
-            return images.image_source(paths, frame, choices, options, sheet, text)
+            return images.image_table(paths, frame, choices, options, sheet, text)
         _refuse("a file without an extent", origin=origin, mask=mask, scale=scale, offset=offset)
         if suffix in mesh_fields.SUFFIXES:
             _refuse("a field on a mesh", positions=positions)
-            return mesh_fields.field_source(paths[0], choices, components, timed)
-        table = read_table(
-            paths[0], sheet=sheet, encoding=encoding, decimal=decimal, delimiter=delimiter
-        )
-        table = without_words(table, options.codes or [])
+            return mesh_fields.field_table(paths[0], choices, components, timed)
+        table = without_words(read_table(paths[0], sheet=sheet, **text), options.codes or [])
         if positions is not None:
             return wide_tables.by_sensor(table, choices, positions, encoding)
         return wide_tables.by_time(table, choices)
 
-    readings, notes = from_root(comm, lambda: checked_readings(source(), options))
+    readings, notes = from_root(comm, lambda: checked_readings(long_table(), options))
     for note in notes if comm.rank == 0 else []:
         warnings.warn(note, stacklevel=2)
     return readings

@@ -43,6 +43,11 @@ def key_of(column: Column) -> str:
     return words(column.name)
 
 
+def joined_key(column: Column) -> str:
+    """Return a column's key without its spaces, so that u_x and ux are alike."""
+    return key_of(column).replace(" ", "")
+
+
 def whole_numbers(table: Table, column: Column) -> np.ndarray | None:
     """Return a column's numbers without its gaps, if all of them are whole."""
     try:

@@ -3,10 +3,11 @@
 import numbers
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 from pdeland.errors import InputError
 from pdeland.readings.columns import names
-from pdeland.readings.columns.names import AXES, key_of
+from pdeland.readings.columns.names import AXES, joined_key, key_of
 from pdeland.readings.columns.vectors import deviations_of, subject_of, vectors_among
 from pdeland.readings.tables import Column, Table
 from pdeland.readings.times import other_time_columns
@@ -21,7 +22,6 @@ _BESIDE_VECTOR = re.compile(
 
 # A role's column by heading or by position from 1. None or "" says that it has none.
 type Choices = Mapping[str, str | int | Sequence[str | int] | None]
-type Roles = dict[str, list[Column]]
 
 
 def check_choices(columns: object) -> Choices:
@@ -53,36 +53,113 @@ def keys_of(choice: str | int | Sequence[str | int] | None) -> list[str | int]:
     return list(choice) if isinstance(choice, list | tuple) else [choice]  # type: ignore[list-item]
 
 
-def chosen_roles(table: Table, choices: Choices) -> Roles:
-    """Return the columns that the user has chosen."""
-    roles = {
-        role: [table.column(key) for key in keys]
-        for role, choice in choices.items()
-        if (keys := keys_of(choice))
-    }
-    taken = [column for columns in roles.values() for column in columns]
-    if len(set(taken)) < len(taken):
-        raise InputError(f"{table.source}: columns gives one column two roles. Give it one.")
-    return roles
+class Roles(dict[str, list[Column]]):
+    """A table's columns by role. It begins with the user's choices, which no rule overrides."""
 
+    def __init__(self, table: Table, choices: Choices) -> None:
+        self.table, self.choices = table, choices
+        for role, choice in choices.items():
+            if keys := keys_of(choice):
+                self[role] = [table.column(key) for key in keys]
+        if len(set(chain(*self.values()))) < sum(map(len, self.values())):
+            raise InputError(f"{table.source}: columns gives one column two roles. Give it one.")
 
-def free_columns(table: Table, roles: Roles) -> list[Column]:
-    """Return the columns that have no role."""
-    taken = {column for columns in roles.values() for column in columns}
-    return [column for column in table.columns if column not in taken]
+    def free(self) -> list[Column]:
+        """Return the columns that have no role."""
+        taken = set(chain(*self.values()))
+        return [column for column in self.table.columns if column not in taken]
+
+    def assign_labels(self) -> None:
+        """Add the coordinates, a time in numbers and the experiment, by their headings."""
+        for role, pattern in names.PATTERNS.items():
+            if role not in self.choices:
+                found = [c for c in self.free() if re.fullmatch(pattern, key_of(c))]
+                self._assign_one(role, _times_among(found) if role == "t" else found)
+
+    def assign_value(self, components: int | None) -> None:
+        """Add the readings. A column T may be those, or the time."""
+        deviations = self._deviations()
+        free = [column for column in self.free() if column not in deviations]
+        if "x" in self and (found := _values_among(self.table, free, components)):
+            self["value"] = found
+        if "t" in self and "t" not in self.choices:
+            self._settle_capital_t(self["t"][0])
+
+    def assign_deviations(self) -> None:
+        """Add a deviation for each component of the readings, or one for all."""
+        values, numeric = self["value"], [column for column in self.free() if column.is_numeric]
+        found = deviations_of(values, numeric) if len(values) > 1 else []
+        if not found:
+            # The deviation of a coordinate, or of another quantity, is not that of the readings.
+            others = set(map(joined_key, self.table.columns)) - set(map(joined_key, values))
+            self._assign_one("std", [c for c in self._deviations() if subject_of(c) not in others])
+        elif len(found) == len(values):
+            self["std"] = found
+        else:
+            raise InputError(
+                f"{self.table.source} has deviations for some components only: {_listed(found)}. "
+                'Set columns.std to a column for each, to one for all, or to "".'
+            )
+
+    def assign_other_time(self) -> None:
+        """Add the columns that may hold the time, such as dates, under the role "t?"."""
+        found = other_time_columns(self.free())
+        if found and "t" not in self and "t" not in self.choices:
+            self["t?"] = found
+
+    def assign_by_position(self, dimension: int | None, components: int) -> None:
+        """Without headings, the numeric columns must be just the coordinates and then the value."""
+        free = [column for column in self.free() if column.is_numeric]
+        if dimension is None:
+            placed = sum(axis in self for axis in AXES) + components * ("value" in self)
+            dimension = min(max(len(free) + placed - components, 1), 3)
+            if "x" in self and "value" in self:
+                return
+        wanted = [r for r in (*AXES[:dimension], *["value"] * components) if r not in self.choices]
+        if wanted and len(free) != len(wanted):
+            raise InputError(
+                f"{self.table.source} has no header, and {len(free)} columns of numbers for "
+                f"{', '.join(wanted)}. Add a header row, or set columns to their positions, such "
+                "as x = 1, y = 2, value = 3. If it is an image, set extent."
+            )
+        for role, column in zip(wanted, free, strict=False):
+            self.setdefault(role, []).append(column)
+
+    def _assign_one(self, role: str, found: list[Column]) -> None:
+        if len(found) > 1:
+            raise _several(self.table, role, found)
+        if found:
+            self[role] = found
+
+    def _deviations(self) -> list[Column]:
+        free = [] if "std" in self.choices else self.free()
+        return [c for c in free if c.is_numeric and names.STD.fullmatch(key_of(c))]
+
+    def _settle_capital_t(self, time: Column) -> None:
+        if time.header == "T" and not time.unit:
+            if "value" not in self:
+                self["value"] = self.pop("t")
+            elif "x" in self and not self["x"][0].name.isupper():
+                raise InputError(
+                    f'{self.table.source}: column "T" may be a time or a temperature. Set '
+                    'columns.t or columns.value to "T", or columns.t to "" to ignore it.'
+                )
 
 
 def assign_roles(
     table: Table, choices: Choices, dimension: int | None, components: int | None
 ) -> Roles:
     """Return the columns of each role that has any. The user's `choices` come before guesses."""
-    roles = chosen_roles(table, choices)
+    roles = Roles(table, choices)
     if table.has_header:
-        assign_labels(table, roles, choices)
-        _assign_measured(table, roles, choices, components)
-        assign_other_time(table, roles, choices)
+        roles.assign_labels()
+        if "value" not in choices:
+            roles.assign_value(components)
+        if "value" in roles and "std" not in choices:
+            roles.assign_deviations()
+        roles.assign_other_time()
     else:
-        _assign_by_position(table, roles, choices, dimension, components or 1)
+        roles.assign_by_position(dimension, components or 1)
     given = [index + 1 for index, axis in enumerate(AXES) if axis in roles]
     for role in (*AXES[: dimension or max(given, default=1)], "value"):
         if role not in roles:
@@ -94,124 +171,78 @@ def assign_roles(
     return roles
 
 
-def assign_labels(table: Table, roles: Roles, choices: Choices) -> None:
-    """Add the coordinates, a time in numbers and the experiment, by their headings."""
-    for role, pattern in names.PATTERNS.items():
-        if role in choices:
-            continue
-        found = [c for c in free_columns(table, roles) if re.fullmatch(pattern, key_of(c))]
-        if role == "t":
-            found = _times_among(found)
-        if len(found) > 1:
-            raise _several(table, role, found)
-        if found:
-            roles[role] = found
-
-
-def assign_other_time(table: Table, roles: Roles, choices: Choices) -> None:
-    """Add the columns that may hold the time, such as dates, under the role "t?"."""
-    found = other_time_columns(free_columns(table, roles))
-    if found and "t" not in roles and "t" not in choices:
-        roles["t?"] = found
-
-
-def _assign_measured(table: Table, roles: Roles, choices: Choices, components: int | None) -> None:
-    def numeric() -> list[Column]:
-        return [column for column in free_columns(table, roles) if column.is_numeric]
-
-    deviations = [c for c in numeric() if names.STD.fullmatch(key_of(c)) and "std" not in choices]
-    if "value" not in choices:
-        free = [column for column in free_columns(table, roles) if column not in deviations]
-        found = _values_among(table, free, components) if "x" in roles else []
-        if found:
-            roles["value"] = found
-        _settle_capital_t(table, roles, choices)
-    if "std" in choices or "value" not in roles:
-        return
-    values = roles["value"]
-    found = deviations_of(values, numeric()) if len(values) > 1 else []
-    if found and len(found) != len(values):
-        raise InputError(
-            f"{table.source} has deviations for some components only: {_listed(found)}. Set "
-            'columns.std to a column for each, to one for all, or to "".'
-        )
-    if not found:
-        # The deviation of a coordinate, or of another quantity, is not that of the readings.
-        others = {key_of(c).replace(" ", "") for c in table.columns}
-        others -= {key_of(column).replace(" ", "") for column in values}
-        found = [c for c in deviations if c not in values and subject_of(c) not in others]
-        if len(found) > 1:
-            raise _several(table, "std", found)
-    if found:
-        roles["std"] = found
-
-
 def _values_among(table: Table, free: list[Column], components: int | None) -> list[Column]:
     """Return the column of the readings, or those of their components, or none."""
-    named = [column for column in free if names.VALUE.fullmatch(key_of(column))]
-    numeric = [c for c in free if c.is_numeric and not names.is_identifier(table, c)]
-    for column in [c for c in numeric if names.COUNTABLE.fullmatch(key_of(c))]:
-        if _is_counter(table, column, named, numeric, free):
-            named, numeric = ([c for c in group if c is not column] for group in (named, numeric))
-    times = [column for column in other_time_columns(numeric) if column not in named]
-    numeric = [column for column in numeric if column not in times] or numeric
-    wants_vector = (components or 1) > 1
-    known = {key_of(column).replace(" ", "") for column in numeric}
-    parts = [column for column in numeric if subject_of(column) not in known]
-    vectors = vectors_among(parts, numbered=wants_vector)
-    vectors = [vector for vector in vectors if vector[0] in named] or (
-        vectors if wants_vector or not named else []
-    )
-    if len(vectors) == 1:
+    candidates = _Candidates(table, free, wants_vector=(components or 1) > 1)
+    candidates.drop_counters()
+    candidates.drop_times()
+    return candidates.only_vector() or candidates.only_scalar()
+
+
+class _Candidates:
+    """The columns that could hold the readings: `named` by their headings, `numeric` by cells."""
+
+    def __init__(self, table: Table, free: list[Column], *, wants_vector: bool) -> None:
+        self.table, self.free, self.wants_vector = table, free, wants_vector
+        self.named = [column for column in free if names.VALUE.fullmatch(key_of(column))]
+        self.numeric = [c for c in free if c.is_numeric and not names.is_identifier(table, c)]
+
+    def drop_counters(self) -> None:
+        """Drop a column such as "Reading" if it numbers the rows, or ask if it only may."""
+        for column in [c for c in self.numeric if names.COUNTABLE.fullmatch(key_of(c))]:
+            if names.whole_numbers(self.table, column) is not None and self._is_counter(column):
+                self.numeric.remove(column)
+                self.named = [other for other in self.named if other is not column]
+
+    def drop_times(self) -> None:
+        """Drop columns such as "minutes", unless nothing else is left."""
+        times = set(other_time_columns(self.numeric)) - set(self.named)
+        self.numeric = [column for column in self.numeric if column not in times] or self.numeric
+
+    def only_vector(self) -> list[Column]:
+        """Return the components of a vector, if there is one, or ask if it has rivals."""
+        known = set(map(joined_key, self.numeric))
+        parts = [column for column in self.numeric if subject_of(column) not in known]
+        if not (vectors := self._vectors(parts)):
+            return []
         rivals = [c for c in parts if c not in vectors[0] and not _BESIDE_VECTOR.match(key_of(c))]
-        if wants_vector or named == vectors[0][:1] or not rivals:
+        if len(vectors) == 1 and (self.wants_vector or self.named == vectors[0][:1] or not rivals):
             return vectors[0]
-    found = numeric if vectors else named or numeric
-    if len(found) > 1:
-        raise _several(table, "value", found, listing=wants_vector or bool(vectors))
-    for column in found:
-        # Under any heading but u, 1, 2, 3 is suspect in the first column or beside other numbers.
-        is_suspect = len(numeric) > 1 or (column.position == 1 and not named)
-        if is_suspect and key_of(column) != "u" and names.counts_from_start(table, column):
-            raise _may_count(table, column)
-    return found
+        raise _several(self.table, "value", self.numeric, listing=True)
 
+    def only_scalar(self) -> list[Column]:
+        """Return the column that is named as the readings, or else the one with numbers."""
+        found = self.named or self.numeric
+        if len(found) > 1:
+            raise _several(self.table, "value", found, listing=self.wants_vector)
+        for column in found:
+            # Under any heading but u, 1, 2, 3 is suspect in the first column or beside others.
+            is_suspect = len(self.numeric) > 1 or (column.position == 1 and not self.named)
+            if is_suspect and key_of(column) != "u" and names.counts_from_start(self.table, column):
+                raise self._may_count(column)
+        return found
 
-def _is_counter(
-    table: Table, column: Column, named: list[Column], numeric: list[Column], free: list[Column]
-) -> bool:
-    """Tell whether a column such as "Reading" numbers the rows, or ask if it only may."""
-    if names.whole_numbers(table, column) is None:
+    def _vectors(self, parts: list[Column]) -> list[list[Column]]:
+        """A column that is named as the readings outranks the vectors that it does not begin."""
+        vectors = vectors_among(parts, numbered=self.wants_vector)
+        named = [vector for vector in vectors if vector[0] in self.named]
+        return named or (vectors if self.wants_vector or not self.named else [])
+
+    def _is_counter(self, column: Column) -> bool:
+        counts, has_rivals = names.counts_rows(self.table, column), len(self.numeric) > 1
+        before = set(self.table.columns[: column.position - 1]) - set(self.free)
+        leads = not any(other.is_numeric for other in before)
+        if has_rivals and (column not in self.named or (counts and leads)):
+            return counts
+        if has_rivals or (counts and (leads or sum(c.is_numeric for c in self.free) > 1)):
+            raise self._may_count(column)
         return False
-    counts, others = names.counts_rows(table, column), [c for c in numeric if c is not column]
-    leads = not any(c.is_numeric for c in table.columns[: column.position - 1] if c not in free)
-    if column not in named and others:
-        return counts
-    if counts and leads and others:
-        return True
-    if others or (counts and (leads or any(c.is_numeric for c in free if c is not column))):
-        raise _may_count(table, column)
-    return False
 
-
-def _may_count(table: Table, column: Column) -> InputError:
-    return InputError(
-        f"{table.source}: {column} holds whole numbers, so it may count or label the rows rather "
-        f"than be the readings. Set columns.value to one of: {table.listing()}."
-    )
-
-
-def _settle_capital_t(table: Table, roles: Roles, choices: Choices) -> None:
-    if "t" in roles and "t" not in choices and roles["t"][0].header == "T":
-        if roles["t"][0].unit:
-            return
-        if "value" not in roles:
-            roles["value"] = roles.pop("t")
-        elif "x" in roles and not roles["x"][0].name.isupper():
-            raise InputError(
-                f'{table.source}: column "T" may be a time or a temperature. Set columns.t or '
-                'columns.value to "T", or columns.t to "" to ignore it.'
-            )
+    def _may_count(self, column: Column) -> InputError:
+        return InputError(
+            f"{self.table.source}: {column} holds whole numbers, so it may count or label the rows "
+            f"rather than be the readings. Set columns.value to one of: {self.table.listing()}."
+        )
 
 
 def _times_among(found: list[Column]) -> list[Column]:
@@ -229,24 +260,3 @@ def _several(table: Table, role: str, found: list[Column], *, listing: bool = Fa
         f"{table.source}: several columns could be {role}: {_listed(found)}. Set columns.{role} "
         f"to one{', or to the list of the components of a vector' * listing}."
     )
-
-
-def _assign_by_position(
-    table: Table, roles: Roles, choices: Choices, dimension: int | None, components: int
-) -> None:
-    """Without headings, the numeric columns must be just the coordinates and then the value."""
-    free = [column for column in free_columns(table, roles) if column.is_numeric]
-    if dimension is None:
-        placed = sum(axis in roles for axis in AXES) + components * ("value" in roles)
-        dimension = min(max(len(free) + placed - components, 1), 3)
-        if "x" in roles and "value" in roles:
-            return
-    wanted = [role for role in (*AXES[:dimension], *["value"] * components) if role not in choices]
-    if wanted and len(free) != len(wanted):
-        raise InputError(
-            f"{table.source} has no header, and {len(free)} columns of numbers for "
-            f"{', '.join(wanted)}. Add a header row, or set columns to their positions, such as "
-            "x = 1, y = 2, value = 3. If it is an image, set extent."
-        )
-    for role, column in zip(wanted, free, strict=False):
-        roles.setdefault(role, []).append(column)

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 
-from pdeland.readings.columns.names import DEVIATION, key_of
+from pdeland.readings.columns.names import DEVIATION, joined_key, key_of
 from pdeland.readings.columns.units import base_unit
 from pdeland.readings.tables import Column
 
@@ -62,7 +62,7 @@ def deviations_of(parts: list[Column], columns: list[Column]) -> list[Column]:
     """Return those of `columns` that are headed as the deviations of these components."""
     found = []
     for part, axis in zip(parts, "xyz", strict=False):
-        name = key_of(part).replace(" ", "")
+        name = joined_key(part)
         own = [column for column in columns if subject_of(column) == name]
         found += own or [
             column for column in columns if subject_of(column) == axis and name.endswith(axis)

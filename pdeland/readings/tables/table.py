@@ -4,8 +4,8 @@ import difflib
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
 from pdeland.readings.tables import numerals
@@ -26,6 +26,7 @@ class Column:
         name: The heading without its unit.
         unit: The unit from the heading or from the row below it, or "".
         cells: Its contents.
+        origins: What it was put together from, if it is not a column of the file.
     """
 
     position: int
@@ -33,6 +34,7 @@ class Column:
     name: str
     unit: str
     cells: Sequence[Cell] | np.ndarray
+    origins: Sequence[str] = ()
 
     def __str__(self) -> str:
         return f'column "{self.header}"' if self.header else f"column {self.position}"
@@ -55,6 +57,12 @@ class Column:
         if isinstance(self.cells, np.ndarray):
             return ""
         return "\n".join([cell for cell in self.cells if isinstance(cell, str)])
+
+    def at(self, rows: np.ndarray) -> "Column":
+        """Return it with the cells of these rows, which may repeat."""
+        cells = self.cells
+        own = cells[rows] if isinstance(cells, np.ndarray) else [cells[i] for i in rows.tolist()]
+        return replace(self, cells=own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +111,14 @@ class Table:
             f"from 1: {self.listing()}."
         )
 
+    def without(self, columns: Container[Column]) -> "Table":
+        """Return the table of the other columns."""
+        return replace(self, columns=[column for column in self.columns if column not in columns])
+
+    def at(self, rows: np.ndarray) -> "Table":
+        """Return the table of these rows, which may repeat."""
+        return replace(self, columns=[c.at(rows) for c in self.columns], rows=self.rows[rows])
+
     def listing(self) -> str:
         """List the columns for a message."""
         shown = [f"{column.position} {column.header[:40]}".strip() for column in self.columns[:20]]
@@ -117,10 +133,7 @@ class Table:
         column = column if isinstance(column, Column) else self.column(column)
         cells = column.cells
         values = cells.astype(float) if isinstance(cells, np.ndarray) else self._convert(column)
-        if np.isinf(values).any():
-            raise self.error(
-                column, int(np.isinf(values).argmax()), "is infinite. Correct it or leave it empty."
-            )
+        self.refuse(column, np.isinf(values), "is infinite. Correct it or leave it empty.")
         return values
 
     def labels(self, column: Column | str | int) -> np.ndarray:
@@ -134,6 +147,11 @@ class Table:
         """Return an error about one cell."""
         cell = str(column.cells[index]).strip()[:40]
         return InputError(f"{self.source}, row {self.rows[index]}, {column}: {cell!r} {problem}")
+
+    def refuse(self, column: Column, wrong: np.ndarray, problem: str) -> None:
+        """Raise an error about the first wrong cell of a column, if there is one."""
+        if wrong.any():
+            raise self.error(column, int(wrong.argmax()), problem)
 
     @functools.cached_property
     def _decimal_marks(self) -> set[str]:
