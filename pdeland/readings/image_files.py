@@ -1,8 +1,10 @@
 """The numbers that a PNG, TIFF or array file stores, at their full depth."""
 
+import contextlib
 import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pdeland.errors import InputError
 from pdeland.files.text import parsing, read_bytes, read_text
@@ -10,6 +12,9 @@ from pdeland.readings.tables.array_files import ARRAY_SUFFIXES, load_arrays
 from pdeland.readings.tables.delimited import read_matrix
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage
 
 _PICTURES = (".png", ".tif", ".tiff")
 _UNSUPPORTED = (".jpg", ".jpeg", ".gif", ".bmp", ".webp")
@@ -98,14 +103,7 @@ def _tiff(path: Path, content: bytes) -> np.ndarray:
                 f"{path} is marked as turned or mirrored, which is not supported. Save it with "
                 "its rows as they are shown."
             )
-        try:
-            stacks = [series.asarray() for series in file.series]
-        except (ValueError, ImportError) as error:
-            if "imagecodecs" not in str(error) and not isinstance(error, ImportError):
-                raise
-            if page.samplesperpixel > 1 and page.bitspersample > 8:
-                raise _compressed(path, page.compression) from None
-            stacks = _decoded_by_pillow(path, content, page.compression, page.dtype)
+        stacks = _decoded_by_tifffile(file) or _decoded_by_pillow(path, content, page)
         if len({stack.shape for stack in stacks}) > 1:
             raise InputError(f"{path} holds images of several sizes. Save one in each file.")
         pixels = np.stack(stacks) if len(stacks) > 1 else stacks[0]
@@ -120,24 +118,32 @@ def _tiff(path: Path, content: bytes) -> np.ndarray:
         return pixels
 
 
-def _compressed(path: Path, compression: object) -> InputError:
-    return InputError(
-        f"{path} has the compression {getattr(compression, 'name', compression)}, which is not "
-        "supported for its kind of pixels. Install imagecodecs, or save it uncompressed."
-    )
+def _decoded_by_tifffile(file: "TiffFile") -> list[np.ndarray]:
+    """Return a file's images, or none if tifffile would need imagecodecs for them."""
+    from tifffile import TIFF
+
+    try:
+        for page in (series.keyframe for series in file.series):
+            TIFF.DECOMPRESSORS[page.compression], TIFF.UNPREDICTORS[page.predictor]
+    except KeyError as error:
+        # A codec that tifffile does not know at all has no such cause, and fails below.
+        if isinstance(error.__cause__, AttributeError | ImportError):
+            return []
+    with contextlib.suppress(ImportError):  # Some codecs are only imported when they are used.
+        return [series.asarray() for series in file.series]
+    return []
 
 
-def _decoded_by_pillow(
-    path: Path, content: bytes, compression: object, dtype: np.dtype | None
-) -> list[np.ndarray]:
+def _decoded_by_pillow(path: Path, content: bytes, page: "TiffPage") -> list[np.ndarray]:
     """Return the pages of a TIFF file in a compression, such as LZW, that tifffile lacks."""
     from PIL import Image, ImageSequence
 
     # Pillow is trusted with big-endian files only for unsigned numbers of up to 16 bits.
-    if content.startswith(b"MM") and dtype is not None and dtype.char not in "?BH":
-        raise _compressed(path, compression)
-    try:
-        with Image.open(io.BytesIO(content)) as image:
-            return [np.array(page).astype(dtype) for page in ImageSequence.Iterator(image)]
-    except OSError:
-        raise _compressed(path, compression) from None
+    is_trusted = not content.startswith(b"MM") or page.dtype is None or page.dtype.char in "?BH"
+    if is_trusted and (page.samplesperpixel <= 1 or page.bitspersample <= 8):
+        with contextlib.suppress(OSError), Image.open(io.BytesIO(content)) as image:
+            return [np.array(frame).astype(page.dtype) for frame in ImageSequence.Iterator(image)]
+    raise InputError(
+        f"{path} has the compression {getattr(page.compression, 'name', page.compression)}, which "
+        "is not supported for its kind of pixels. Install imagecodecs, or save it uncompressed."
+    )

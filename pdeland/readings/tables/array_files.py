@@ -5,7 +5,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+from zipfile import ZipFile
 
 from pdeland._stack import import_h5py
 from pdeland.errors import InputError
@@ -15,12 +16,17 @@ from pdeland.readings.tables.table import Column, Table
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from h5py import Group
+
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _POINT_NAMES = re.compile(
     r"(?i)points?|pts|coord(inate)?s?|xyz?|pos(itions?)?|locations?|sensors|x"
 )
 # A matrix with at most this many rows, and more columns, holds a record in each column.
 _MAX_FIELDS = 7
+# The header of an npy file, which is one line, gives Python objects the type |O.
+_OBJECTS = re.compile(rb"(?s)\x93NUMPY.{4}[^\n]*'\|O\d?'")
 
 type _Arrays = Iterator[tuple[str, np.ndarray]]
 
@@ -44,13 +50,12 @@ def read_arrays(path: Path, variable: str | int | None) -> Table:
     """Return the table in one matrix or record array, or in variables of equal length."""
     arrays = load_arrays(path, variable)
     # Scalars beside the data are settings.
-    arrays = {name: np.squeeze(array) for name, array in arrays.items() if array.size > 1} or {
-        name: array.ravel() for name, array in arrays.items() if array.size
-    }
+    data = {name: np.squeeze(array) for name, array in arrays.items() if array.size > 1}
+    arrays = data or {name: array.ravel() for name, array in arrays.items() if array.size}
     if not arrays:
         raise InputError(f"{path} holds no arrays of numbers. Save the table as numeric arrays.")
     columns = []
-    for position, (header, values) in enumerate(_columns(arrays, path), 1):
+    for position, (header, values) in enumerate(_columns(_flattened(arrays), path), 1):
         if values.dtype.kind == "c":
             raise InputError(f"{path}: {header or 'the array'} is complex. Save real numbers.")
         cells = values.astype(float) if values.dtype.kind in "biuf" else values.astype(str).tolist()
@@ -58,14 +63,18 @@ def read_arrays(path: Path, variable: str | int | None) -> Table:
     return Table(str(path), columns, np.arange(1, len(columns[0].cells) + 1))
 
 
-def _columns(arrays: dict[str, np.ndarray], path: Path) -> list[tuple[str, np.ndarray]]:
+def _flattened(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the arrays without their structs' names, and matrices from meshgrid as vectors."""
     short = [name.rpartition(".")[2] for name in arrays]
     if len(set(short)) == len(short):
         arrays = dict(zip(short, arrays.values(), strict=True))
     grid = [array.shape for name, array in arrays.items() if name.lower() in ("x", "y")]
     if len(grid) == 2 and grid[0] == grid[1] and len(grid[0]) > 1:
-        # Matrices from meshgrid.
-        arrays = {name: a.ravel() if a.shape == grid[0] else a for name, a in arrays.items()}
+        return {name: a.ravel() if a.shape == grid[0] else a for name, a in arrays.items()}
+    return arrays
+
+
+def _columns(arrays: dict[str, np.ndarray], path: Path) -> list[tuple[str, np.ndarray]]:
     vector_lengths = {len(array) for array in arrays.values() if array.ndim == 1}
     by_length = defaultdict(list)
     for name, array in arrays.items():
@@ -81,9 +90,7 @@ def _columns(arrays: dict[str, np.ndarray], path: Path) -> list[tuple[str, np.nd
             elif _POINT_NAMES.fullmatch(name) and len(headers) <= 3:
                 headers = list("xyz"[: len(headers)])
             by_length[len(matrix)] += zip(headers, matrix.T, strict=True)
-    tables = [columns for columns in by_length.values() if len(columns) > 1] or [
-        *by_length.values()
-    ]
+    tables = [own for own in by_length.values() if len(own) > 1] or [*by_length.values()]
     if len(tables) != 1:
         shapes = ", ".join(f"{name or 'array'} {array.shape}" for name, array in arrays.items())
         raise InputError(
@@ -97,21 +104,24 @@ def _numpy(path: Path) -> _Arrays:
     content = read_bytes(path)
     if not content.startswith((b"\x93NUMPY", b"PK")):
         raise ValueError("it does not begin like one")
-    try:
-        loaded = np.load(io.BytesIO(content), allow_pickle=False)
-        arrays = dict(loaded) if isinstance(loaded, Mapping) else {"": loaded}
-    except ValueError as error:
-        if "pickle" not in str(error):
-            raise
+    if _holds_objects(content):
         raise InputError(
             f"{path} holds pickled Python objects, which are not loaded because they can run "
             "code. Save arrays of numbers or strings."
-        ) from None
-    for name, array in arrays.items():
+        )
+    loaded = np.load(io.BytesIO(content), allow_pickle=False)
+    for name, array in loaded.items() if isinstance(loaded, Mapping) else [("", loaded)]:
         if array.dtype.names:
             yield from ((f"{name}.{key}".lstrip("."), array[key]) for key in array.dtype.names)
         else:
             yield name, array
+
+
+def _holds_objects(content: bytes) -> bool:
+    if not content.startswith(b"PK"):
+        return bool(_OBJECTS.match(content))
+    with ZipFile(io.BytesIO(content)) as archive:
+        return any(_OBJECTS.match(archive.open(n).read(10_000)) for n in archive.namelist())
 
 
 def _matlab(path: Path) -> _Arrays:
@@ -125,7 +135,7 @@ def _matlab(path: Path) -> _Arrays:
         yield from _struct_fields(loadmat(io.BytesIO(read_bytes(path)), simplify_cells=True), "")
 
 
-def _struct_fields(struct: dict[str, Any], prefix: str) -> _Arrays:
+def _struct_fields(struct: Mapping[str, object], prefix: str) -> _Arrays:
     for name, value in struct.items():
         if isinstance(value, dict):
             yield from _struct_fields(value, f"{prefix}{name}.")
@@ -137,7 +147,7 @@ def _struct_fields(struct: dict[str, Any], prefix: str) -> _Arrays:
                 yield prefix + name, array
 
 
-def _hdf5_variables(group: Any, prefix: str) -> _Arrays:
+def _hdf5_variables(group: "Group", prefix: str) -> _Arrays:
     for name, item in group.items():
         if name.startswith("#"):
             continue
@@ -150,7 +160,7 @@ def _hdf5_variables(group: Any, prefix: str) -> _Arrays:
             yield prefix + name, np.asarray(item[()]).T
 
 
-def _is_encoded(attributes: Mapping[str, Any]) -> bool:
+def _is_encoded(attributes: Mapping[str, object]) -> bool:
     """Tell whether a version 7.3 variable's integers stand for text, an object or emptiness."""
     is_text = attributes.get("MATLAB_class") in (b"char", "char")
     return is_text or "MATLAB_empty" in attributes or "MATLAB_object_decode" in attributes
