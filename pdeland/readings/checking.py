@@ -162,13 +162,10 @@ class _Draft:
         is_needed = bool(timed) or self.options.clock != Clock()
         if guessed and timed is not False:
             self.roles["t"] = guessed
+        if is_needed:
+            self.roles.require("t")
         if "t" in self.roles:
             self.times = self._legible_times(is_guessed=bool(guessed), is_needed=is_needed)
-        elif is_needed:
-            raise InputError(
-                f"{self.table.source} has no column for t. Add one, or set columns.t to one of "
-                f"these headings or positions: {self.table.listing()}."
-            )
         if (times := self.times) is None:
             self.roles.pop("t", None)
             return

@@ -1,7 +1,6 @@
 """A field on a mesh as a table of readings."""
 
 import re
-from typing import TYPE_CHECKING
 
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
@@ -14,104 +13,121 @@ from pdeland.readings.wide_tables import LongTable
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from pdeland.meshes.formats.mesh_file import MeshFile
-
 SUFFIXES = (".vtu", ".pvtu", ".vtk", ".xdmf", ".xmf")
 _AT_TIME = re.compile(r"(.+)@([-+]?\d+\.?\d*(?:e[-+]?\d+)?)")
-
-type _Fields = dict[str, np.ndarray]
 
 
 def field_table(
     path: FilePath, choices: Choices, components: int | None, timed: bool | None
 ) -> LongTable:
     """Return a row for each node or cell midpoint, and for each time of a series."""
-    # Imported here so that reading a table does not load DOLFINx.
-    from pdeland.meshes.formats import read_mesh_file
-
-    file = read_mesh_file(path)
-    on_nodes = file.point_fields | file.point_vectors
-    on_cells = file.cell_fields() | file.cell_vectors()
-    fields, chosen = on_cells | on_nodes, _chosen_names(path, choices)
-    candidates = _without_companions(fields, choices)
-    series = _series([*candidates], chosen) if timed is not False else {}
-    names = [*series][:1] or [_field_called(name, file, fields) for name in chosen]
-    names = names or _evident_fields(file, candidates, components or 1)
-    stems = [name if name in fields else name.rpartition(":")[0] for name in names]
-    used = on_nodes if stems[0] in on_nodes else on_cells
-    if not {*stems, *series} <= set(used):
-        raise InputError(f"{path}: the chosen fields must be all on nodes, or all on cells.")
-    points, rows = _places(file, on_nodes=used is on_nodes)
-    rows, arrays = _stacked_in_time(used, rows, series)
-    long = LongTable(Table(str(path), [], rows + 1), {}, [n for n in fields if n not in used])
-    long.add_coordinates(points[rows].T, "the mesh")
-    positions = _add_fields(long, arrays)
+    fields = _Fields(path, choices)
+    series = fields.series() if timed is not False else {}
+    names = [*series] or fields.chosen() or fields.evident(components or 1)
+    long, arrays = fields.at_places(names, series)
+    positions = _add_components(long, arrays)
     _settle_roles(long, positions, [names[0].rpartition("@")[0]] if series else names, choices)
     return long
 
 
-def _chosen_names(path: FilePath, choices: Choices) -> list[str]:
-    keys = keys_of(choices.get("value"))
-    chosen = [key for key in keys if isinstance(key, str)]
-    if chosen != keys:
-        raise InputError(f"columns.value must be the name of a field of {path}, not {keys[0]!r}.")
-    return chosen
+class _Fields:
+    """A file's fields, and the rules that name those which hold the readings."""
+
+    def __init__(self, path: FilePath, choices: Choices) -> None:
+        # Imported here so that reading a table does not load DOLFINx.
+        from pdeland.meshes.formats import read_mesh_file
+
+        self.path, self.file = path, read_mesh_file(path)
+        self.on_nodes = self.file.point_fields | self.file.point_vectors
+        self.on_cells = self.file.cell_fields() | self.file.cell_vectors()
+        self.all = self.on_cells | self.on_nodes
+        keys = keys_of(choices.get("value"))
+        self.keys = [key for key in keys if isinstance(key, str)]
+        if self.keys != keys:
+            raise InputError(
+                f"columns.value must be the name of a field of {path}, not {keys[0]!r}."
+            )
+        # A deviation or a time stored beside the field does not make the choice ambiguous.
+        beside = {"std", "t", "time", "experiment"}.union(*map(keys_of, choices.values()))
+        self.candidates = [name for name in self.all if name not in beside]
+
+    def series(self) -> dict[str, float]:
+        """Return the fields, such as u@0 and u@1, that hold the readings at several times."""
+        matches = [match for name in self.candidates if (match := _AT_TIME.fullmatch(name))]
+        stems = self.keys or [*{name.rpartition("@")[0] or name for name in self.candidates}]
+        found = {match[0]: float(match[2]) for match in matches if [match[1]] == stems}
+        return found if len(found) > 1 and stems[0] not in self.candidates else {}
+
+    def chosen(self) -> list[str]:
+        """Return the fields that the user has chosen, or their components, such as "u:0"."""
+        return [key if self._stem(key) != key else self._called(key) for key in self.keys]
+
+    def evident(self, components: int) -> list[str]:
+        """Return the only field, the only vector or its components, or the only scalar on nodes."""
+        if len(self.candidates) == 1:
+            return self.candidates
+        scalars = [name for name in self.candidates if self.all[name].ndim == 1]
+        vectors = [[name] for name in self.candidates if name not in scalars] + _grouped(scalars)
+        if len(vectors) == 1 and (components > 1 or set(vectors[0]) == set(self.candidates)):
+            return vectors[0]
+        if len(scalars) == components == 1 and scalars[0] in self.file.point_fields:
+            return scalars
+        return [self._called(None)]
+
+    def at_places(
+        self, names: list[str], series: dict[str, float]
+    ) -> tuple[LongTable, dict[str, np.ndarray]]:
+        """Return a table of the places of these fields, and all the fields that are there."""
+        used = self.on_nodes if self._stem(names[0]) in self.on_nodes else self.on_cells
+        if not set(map(self._stem, names)) <= set(used):
+            raise InputError(
+                f"{self.path}: the chosen fields must be all on nodes, or all on cells."
+            )
+        points, once = self._nodes() if used is self.on_nodes else self._midpoints()
+        rows, unused = np.tile(once, max(len(series), 1)), [n for n in self.all if n not in used]
+        arrays = {name: values[rows] for name, values in used.items() if name not in series}
+        if series:
+            arrays[names[0].rpartition("@")[0]] = np.concatenate([used[n][once] for n in series])
+            arrays["t"] = np.repeat([*series.values()], len(once))
+        long = LongTable(Table(str(self.path), [], rows + 1), {}, unused)
+        long.add_coordinates(points[rows].T, "the mesh")
+        return long, arrays
+
+    def _stem(self, name: str) -> str:
+        """Return the field behind a component such as "u:0". Any other name stays."""
+        stem = name.rpartition(":")[0]
+        return stem if name not in self.all and stem in self.all else name
+
+    def _called(self, name: str | None) -> str:
+        return self.file.choose_field(name, "columns.value", vectors=True)
+
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes, and the rows of those that count."""
+        points, blocks = self.file.points, self.file.cell_blocks()
+        if blocks and blocks[0].shape.dimension > 0:
+            # A node that no cell uses may be anywhere, and its value means nothing.
+            return points, np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
+        return points, np.arange(len(points))
+
+    def _midpoints(self) -> tuple[np.ndarray, np.ndarray]:
+        midpoints = []
+        for block in self.file.cell_blocks():
+            shape, nodes = block.shape, block.nodes[:, : block.shape.corners]
+            weights = np.full(shape.corners, 1 / shape.corners)
+            if shape.dimension and block.nodes.shape[1] == shape.node_counts[-1]:
+                centre = shape.vertices.mean(axis=0, keepdims=True)
+                nodes, weights = block.nodes, shape.basis(2, centre)[0, 0]
+            midpoints.append(weights @ self.file.points[nodes])
+        return np.vstack(midpoints), np.arange(sum(map(len, midpoints)))
 
 
-def _without_companions(fields: _Fields, choices: Choices) -> _Fields:
-    """A deviation or a time stored beside the field does not make the choice ambiguous."""
-    beside = {"std", "t", "time", "experiment"}.union(*map(keys_of, choices.values()))
-    return {name: values for name, values in fields.items() if name not in beside}
+def _grouped(scalars: list[str]) -> list[list[str]]:
+    """Return the groups of scalar fields, such as ux and uy, that make up a vector."""
+    headed = [Column(0, name, *split_unit(name), ()) for name in scalars]
+    return [[part.header for part in parts] for parts in vectors_among(headed, numbered=False)]
 
 
-def _series(names: list[str], chosen: list[str]) -> dict[str, float]:
-    """Return the fields, such as u@0 and u@1, that hold the wanted quantity at several times."""
-    matches = [match for name in names if (match := _AT_TIME.fullmatch(name))]
-    stems = chosen or [*{name.rpartition("@")[0] or name for name in names}]
-    found = {match[0]: float(match[2]) for match in matches if [match[1]] == stems}
-    return found if len(found) > 1 and stems[0] not in names else {}
-
-
-def _field_called(name: str, file: "MeshFile", fields: _Fields) -> str:
-    """Return the field that the user means, or its component, such as "u:0"."""
-    is_component = name not in fields and name.rpartition(":")[0] in fields
-    return name if is_component else file.choose_field(name, "columns.value", vectors=True)
-
-
-def _evident_fields(file: "MeshFile", candidates: _Fields, components: int) -> list[str]:
-    """Return the only field, the only vector or its components, or the only scalar on nodes."""
-    if len(candidates) == 1:
-        return [*candidates]
-    scalars = [name for name, values in candidates.items() if values.ndim == 1]
-    vectors = _vectors(candidates, scalars)
-    if len(vectors) == 1 and (components > 1 or set(vectors[0]) == set(candidates)):
-        return vectors[0]
-    if len(scalars) == 1 and components == 1 and scalars[0] in file.point_fields:
-        return scalars
-    return [file.choose_field(None, "columns.value", vectors=True)]
-
-
-def _vectors(fields: _Fields, scalars: list[str]) -> list[list[str]]:
-    """Return the fields of each vector: one that has components, or scalars such as ux and uy."""
-    groups = vectors_among([Column(0, n, *split_unit(n), ()) for n in scalars], numbered=False)
-    whole = [[name] for name in fields if name not in scalars]
-    return whole + [[part.header for part in parts] for parts in groups]
-
-
-def _stacked_in_time(
-    fields: _Fields, rows: np.ndarray, series: dict[str, float]
-) -> tuple[np.ndarray, _Fields]:
-    """Return the rows once for each time, and the fields there. A series becomes one, with t."""
-    repeated = np.tile(rows, len(series) or 1)
-    arrays = {name: values[repeated] for name, values in fields.items() if name not in series}
-    if series:
-        arrays[min(series).rpartition("@")[0]] = np.concatenate([fields[n][rows] for n in series])
-        arrays["t"] = np.repeat([*series.values()], len(rows))
-    return repeated, arrays
-
-
-def _add_fields(long: LongTable, fields: _Fields) -> dict[str, list[int]]:
+def _add_components(long: LongTable, fields: dict[str, np.ndarray]) -> dict[str, list[int]]:
     """Add a column for each component, and return their positions by field and by heading."""
     positions: dict[str, list[int]] = {}
     for name, values in fields.items():
@@ -138,23 +154,3 @@ def _settle_roles(
     std = choices.get("std", "std" if len(positions.get("std", [])) > 1 else None)
     spread = {"std": positions[std]} if isinstance(std, str) and std in positions else {}
     long.choices = {**long.choices, **choices, **spread, "value": value}
-
-
-def _places(file: "MeshFile", *, on_nodes: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes or the cells' midpoints, and the rows of those that count."""
-    blocks = file.cell_blocks()
-    if on_nodes:
-        if blocks and blocks[0].shape.dimension > 0:
-            # A node that no cell uses may be anywhere, and its value means nothing.
-            return file.points, np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
-        return file.points, np.arange(len(file.points))
-    midpoints = []
-    for block in blocks:
-        shape, nodes = block.shape, block.nodes[:, : block.shape.corners]
-        weights = np.full(shape.corners, 1 / shape.corners)
-        if shape.dimension and block.nodes.shape[1] == shape.node_counts[-1]:
-            centre = shape.vertices.mean(axis=0, keepdims=True)
-            nodes, weights = block.nodes, shape.basis(2, centre)[0, 0]
-        midpoints.append(weights @ file.points[nodes])
-    points = np.vstack(midpoints)
-    return points, np.arange(len(points))

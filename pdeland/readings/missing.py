@@ -16,16 +16,8 @@ _NINES = [
     round(10**digits - last, 4) for digits in range(2, 11) for last in (1, 0.1, 0.01, 1e-3, 1e-4)
 ]
 # Far from the other values, these are taken for codes.
-_CERTAIN = [-n for n in _NINES if 999 <= n < 1e7] + [
-    -999.25,
-    -6999,
-    -7777,
-    -7999,
-    -8888,
-    -32767,
-    -32768,
-]
-_CERTAIN += [-(2**31), 1 - 2**31]
+_CERTAIN = [-n for n in _NINES if 999 <= n < 1e7]
+_CERTAIN += [-999.25, -6999, -7777, -7999, -8888, -32767, -32768, -(2**31), 1 - 2**31]
 # These are readings often enough to be kept, with a warning.
 _DOUBTFUL = _NINES + [-n for n in _NINES] + [-888, -777, -127, -273.15, -9.99, -9, -1]
 _DOUBTFUL += [6999, 7777, 7999, 8888, 32767, 65535, 2**31 - 1, 2**32 - 1, 1e20, -1e20]

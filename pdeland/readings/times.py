@@ -169,16 +169,7 @@ class Clock:
             raise InputError(f"{table.source}: {columns[0]} is empty. Fill in the times.")
         if not self.time_format and all(re.fullmatch(r"\d+:\d\d", text) for text in distinct):
             return self._two_part_clock(table, columns[0], texts), "ymd"
-        readings: dict[str, dict[str, datetime]] = {}
-        furthest = 0
-        for order in stamps.ORDERS:
-            found = {}
-            try:
-                for text in distinct:
-                    found[text] = self._parse(text, order)
-                readings[order] = found
-            except (ValueError, OverflowError, re.error):
-                furthest = max(furthest, len(found))
+        readings, furthest = self._in_each_order(distinct)
         remedy = 'time_format, such as "%d/%m/%Y %H:%M:%S" or "%m/%d/%y %H:%M"'
         if not readings:
             problem = f"is not a date or time in a known form. Correct it, or set {remedy}."
@@ -192,6 +183,19 @@ class Clock:
                 problem = f"may have its day, month and year in several orders. Set {remedy}."
                 raise table.error(columns[0], texts.index(text), problem)
         return [found.get(text) for text in texts], order
+
+    def _in_each_order(self, texts: list[str]) -> tuple[dict[str, dict[str, datetime]], int]:
+        """Return the stamps in each order that fits all texts, and how far any other got."""
+        readings, furthest = {}, 0
+        for order in stamps.ORDERS:
+            found = {}
+            try:
+                for text in texts:
+                    found[text] = self._parse(text, order)
+                readings[order] = found
+            except (ValueError, OverflowError, re.error):
+                furthest = max(furthest, len(found))
+        return readings, furthest
 
     def _start_has_date(self) -> bool:
         return self.start is not None and not re.match(r"\s*\d+:", str(self.start))

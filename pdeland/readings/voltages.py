@@ -6,7 +6,7 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
 from pdeland.readings.tables import Table, read_table
-from pdeland.readings.tables.array_files import load_arrays
+from pdeland.readings.tables.array_files import ARRAY_SUFFIXES, load_arrays
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import from_root
 
@@ -19,7 +19,6 @@ _INJECTIONS = ("Inj", "CurrentPattern", "injections", "currents")
 _MEASUREMENTS = ("Mpat", "MeasPattern", "measurements")
 # A pattern whose sum is above this share of its size has lost an electrode.
 _IMBALANCE = 1e-3
-ARRAY_SUFFIXES = (".mat", ".npz", ".npy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,9 +141,8 @@ def patterns_in(path: Path, variables: dict[str, Array]) -> list[Array | None]:
 
 def from_table(table: Table, shape: tuple[int, int] | None) -> Voltages:
     """Return the frame in a table. Columns of text, and a first one that counts, are skipped."""
-    columns = [
-        c for c in table.columns if c.is_numeric or not any(table.labels(c))
-    ] or table.columns
+    columns = [c for c in table.columns if c.is_numeric or not any(table.labels(c))]
+    columns = columns or table.columns
     if len(columns) > 1 and len(table.rows) > 2 and _counts_rows(table.numbers(columns[0])):
         columns = columns[1:]
     matrix = np.column_stack([table.numbers(column) for column in columns])

@@ -168,8 +168,7 @@ class _Sensors:
         found = {c: s for c in columns if (s := self._of_heading(c)) is not None}
         # A column that has a sensor's very name comes before those that only mention it.
         for form in (str, str.casefold):
-            labels = [*map(form, self.labels)]
-            exact = {c for c, s in found.items() if labels[s] in (form(c.header), form(c.name))}
+            exact = {c for c, sensor in found.items() if c.is_called(self.labels[sensor], form)}
             done = {found[column] for column in exact}
             found = {c: s for c, s in found.items() if c in exact or s not in done or subject_of(c)}
         return found

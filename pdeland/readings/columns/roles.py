@@ -69,6 +69,15 @@ class Roles(dict[str, list[Column]]):
         taken = set(chain(*self.values()))
         return [column for column in self.table.columns if column not in taken]
 
+    def require(self, role: str) -> None:
+        """Refuse a table that has no column for this role."""
+        if role not in self:
+            hint = " If sensors are known by name, set positions to a table of their places."
+            raise InputError(
+                f"{self.table.source} has no column for {role}. Add one, or set columns.{role} to "
+                f"one of these headings or positions: {self.table.listing()}.{hint * (role == 'x')}"
+            )
+
     def assign_labels(self) -> None:
         """Add the coordinates, a time in numbers and the experiment, by their headings."""
         for role, pattern in names.PATTERNS.items():
@@ -162,12 +171,7 @@ def assign_roles(
         roles.assign_by_position(dimension, components or 1)
     given = [index + 1 for index, axis in enumerate(AXES) if axis in roles]
     for role in (*AXES[: dimension or max(given, default=1)], "value"):
-        if role not in roles:
-            logger = " If sensors are known by name, set positions to a table of their places."
-            raise InputError(
-                f"{table.source} has no column for {role}. Add one, or set columns.{role} to one "
-                f"of these headings or positions: {table.listing()}.{logger * (role == 'x')}"
-            )
+        roles.require(role)
     return roles
 
 

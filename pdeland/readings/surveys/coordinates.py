@@ -40,6 +40,18 @@ def _is_section(x: Array, y: Array) -> bool:
     return bool(is_line or has_boreholes)
 
 
+def _y_points_up(
+    points: Array, surface: Array, has_z: bool, dimension: int | None, notes: list[str]
+) -> bool:
+    x, y, z = points.T
+    if z.any() or surface[:, 2].any():
+        return False
+    if np.ptp(y) and (dimension == 2 or _is_section(x, y)):
+        notes.append("y was taken for the elevation. If it is a map's axis, set dimension to 3.")
+        return True
+    return not np.ptp(y) and (not has_z or bool(surface[:, 1].any()))
+
+
 def _along_line(plan: Array, others: Array) -> tuple[Array, Array]:
     """Return the distance along the line of the electrodes, for them and for other points."""
     for axis in (0, 1):
@@ -93,16 +105,9 @@ def arranged(
         np.column_stack([own.get(axis, 0 * own["x"]) for axis in "xyz"])
         for own in (electrodes, topography or {"x": np.empty(0)})
     )
-    x, y, z = points.T
-    if dimension != 3 and not z.any() and not surface[:, 2].any():
-        is_elevation = bool(np.ptp(y)) and (dimension == 2 or _is_section(x, y))
-        if is_elevation or (not np.ptp(y) and ("z" not in electrodes or surface[:, 1].any())):
-            points, surface = points[:, [0, 2, 1]], surface[:, [0, 2, 1]]
-        if is_elevation:
-            notes.append(
-                "y was taken for the elevation. If it is a map's axis, set dimension to 3."
-            )
     if dimension != 3:
+        if _y_points_up(points, surface, "z" in electrodes, dimension, notes):
+            points, surface = points[:, [0, 2, 1]], surface[:, [0, 2, 1]]
         along, others = _along_line(points[:, :2], surface[:, :2])
         profile = np.column_stack([along, points[:, 2]])
         usual, distortion = _distortion(points, profile, abmn)

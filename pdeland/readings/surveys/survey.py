@@ -1,14 +1,12 @@
 """What a geoelectric survey holds, whatever file it came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from pdeland.errors import InputError
 from pdeland.spaces.arrays import real_array
 from pdeland.spaces.base import Array
 
 import numpy as np
-
-_BY_READING = ("resistance", "apparent_resistivity", "error", "voltage")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +37,7 @@ class Survey:
     voltage: Array | None = None
     surface: float | Array | None = None
     is_body: bool = False
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         electrodes = _points(self.electrodes, "electrodes", (2, 3))
@@ -54,8 +52,9 @@ class Survey:
         if self.resistance is not None and self.apparent_resistivity is not None:
             raise InputError("Give resistance or apparent_resistivity, not both.")
         checked = {"electrodes": electrodes, "abmn": abmn.astype(int)}
-        for name in _BY_READING:
-            if (given := getattr(self, name)) is not None:
+        ohms = {"resistance": self.resistance, "apparent_resistivity": self.apparent_resistivity}
+        for name, given in (ohms | {"error": self.error, "voltage": self.voltage}).items():
+            if given is not None:
                 checked[name] = values = real_array(given, name)
                 if values.shape != (len(abmn),) or np.isinf(values).any():
                     raise InputError(f"{name} needs a finite number for each row of abmn.")

@@ -57,18 +57,17 @@ def read_survey(
         raise InputError(f"dimension must be 2 or 3, but it is {dimension!r}.")
     is_text = path.suffix.lower() not in _BINARY_SUFFIXES and read_bytes(path, 2) != b"PK"
     topography, notes = None, list[str]()
+    marks = {"decimal": decimal, "delimiter": delimiter}
     if is_text and is_unified(text := read_text(path, encoding)):
-        unused = {"electrodes": electrodes, "spacing": spacing, "sheet": sheet}
-        for name, value in (unused | {"decimal": decimal, "delimiter": delimiter}).items():
+        unused = {"electrodes": electrodes, "spacing": spacing, "sheet": sheet, **marks}
+        for name, value in unused.items():
             if value is not None:
                 raise InputError(f"{name} is for tables, and {path} is in the unified format.")
         places, readings, *rest = map(Columns, read_unified(text, str(path)))
         points, topography = coordinates(places), coordinates(rest[0]) if rest else None
         abmn = _numbers(readings, len(points["x"]), notes)
     else:
-        readings = Columns(
-            read_table(path, sheet=sheet, encoding=encoding, decimal=decimal, delimiter=delimiter)
-        )
+        readings = Columns(read_table(path, sheet=sheet, encoding=encoding, **marks))
         points, abmn = _electrodes_of_table(readings, electrodes, spacing, notes)
     is_on_ground = topography is not None or surface is not None
     ring = None if is_on_ground else around_body(points, abmn, dimension, notes)

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 
 from pdeland.errors import InputError
-from pdeland.readings.tables.numerals import Cell
 from pdeland.readings.tables.table import Table
 
 _SETTING = r"[\w.]+ ?= ?[^\s,;]+(?: (?:[numµ]?s|min|h|d|a)(?![^\s,;]| [(@])| \[\S+\])?"
@@ -17,13 +16,13 @@ _SECTION = re.compile(r"^% (?:Coordinates|Grid)[ \t]*$", re.MULTILINE)
 _NOTES = 4000  # Characters.
 
 
-def comsol_headings(line: str) -> list[str]:
+def split_header(line: str) -> list[str]:
     """Split a header whose headings have only spaces between them."""
     first, *others = _HEADING.findall(line.lstrip("% ")) or [""]
     return [f"% {first}", *others]
 
 
-def rejoined(cells: list[str]) -> list[Cell]:
+def rejoined(cells: list[str]) -> list[str]:
     """Undo the splitting of a heading such as "T @ t=1, k=2" at its comma."""
     headings: list[str] = []
     for cell in cells:
@@ -31,7 +30,7 @@ def rejoined(cells: list[str]) -> list[Cell]:
             headings[-1] += f", {cell.strip()}"
         else:
             headings.append(cell)
-    return [*headings]
+    return headings
 
 
 def require_spreadsheet(text: str, source: str) -> None:

@@ -6,15 +6,9 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.readings.tables.comsol import (
-    comsol_headings,
-    rejoined,
-    require_spreadsheet,
-    with_length_unit,
-)
+from pdeland.readings.tables import comsol
 from pdeland.readings.tables.layout import SAMPLE_ROWS, Row, is_blank, table_from_rows
 from pdeland.readings.tables.numerals import looks_numeric
 from pdeland.readings.tables.table import Column, Table
@@ -47,7 +41,7 @@ def read_delimited(text: str, source: str, decimal: str | None, delimiter: str |
     if "```" in text:
         text = _CODE_FENCE.sub("", text)
     delimiter = delimiter or _evident_delimiter(text, decimal)
-    require_spreadsheet(text, source)
+    comsol.require_spreadsheet(text, source)
 
     def table_in(text: str) -> Table:
         return table_from_rows(_rows(text, delimiter, source), source, decimal, separator=delimiter)
@@ -57,7 +51,7 @@ def read_delimited(text: str, source: str, decimal: str | None, delimiter: str |
         with contextlib.suppress(InputError):
             if (table := table_in(_SPACED_STAMP.sub(r'"\g<0>"', text))).has_header:
                 return table
-    return with_length_unit(table_in(text), text)
+    return comsol.with_length_unit(table_in(text), text)
 
 
 def read_matrix(text: str, source: str, decimal: str | None, delimiter: str | None) -> np.ndarray:
@@ -87,16 +81,15 @@ def _rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
         return
     # The added line ends up inside the last cell if a quote is left open.
     lines = itertools.chain(io.StringIO(text), ["\n", "\n"])
-    reader: Any = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number, total = 1, text.count("\n") + (not text.endswith("\n"))
     try:
         for cells in reader:
-            if reader.line_num > number and (
-                reader.line_num > total or _hides_rows(cells, delimiter)
-            ):
+            last = reader.line_num
+            if last > number and (last > total or _hides_rows(cells, delimiter)):
                 raise csv.Error
-            yield number, rejoined(cells) if cells and cells[0][:1] == "%" else cells
-            number = reader.line_num + 1
+            yield number, comsol.rejoined(cells) if cells and cells[0][:1] == "%" else cells
+            number = last + 1
     except csv.Error:
         raise InputError(
             f"{source}, row {number} has a quotation mark that is not closed, or is not text. "
@@ -110,12 +103,12 @@ def _hides_rows(cells: list[str], delimiter: str) -> bool:
     return any(sum(map(looks_numeric, line.split(delimiter))) >= 2 for line in lines)
 
 
-def _words(line: str) -> list[Any]:
+def _words(line: str) -> list[str]:
     """Split at white space. A comment's mark and a bracketed unit stay with their word."""
     if not any(letter in line for letter in '"([#%'):
         return line.split()
     if line.startswith("%") and re.search(r" @ |\s[xX]\s.* \(1", line):
-        return comsol_headings(line)
+        return comsol.split_header(line)
     joined = re.sub(r"^\s*[#%]+\s+", "#\0", line)
     return [quoted or word.replace("#\0", "# ") for quoted, word in _WORD.findall(joined)]
 

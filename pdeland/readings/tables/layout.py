@@ -13,8 +13,9 @@ from pdeland.readings.tables.table import Column, Table
 
 import numpy as np
 
+type Cells = Sequence[Cell]
 # A row's number in the file, and its cells.
-type Row = tuple[int, list[Cell]]
+type Row = tuple[int, Cells]
 
 # The header must be among the first this many rows that are not empty.
 SAMPLE_ROWS = 400
@@ -29,13 +30,13 @@ _STATISTIC = re.compile(r"(?i)(?:min(?:imum)?|max(?:imum)?|count|sd|std|std?\.? 
 
 @dataclass(frozen=True)
 class _Layout:
-    header: list[Cell]
-    units: list[Cell]
+    header: Cells
+    units: Cells
     start: int
     width: int
 
 
-def is_blank(cells: Sequence[Cell]) -> bool:
+def is_blank(cells: Cells) -> bool:
     """Tell whether a row holds nothing but white space."""
     return not any(not isinstance(cell, str) or cell.strip() for cell in cells)
 
@@ -77,9 +78,10 @@ def table_from_rows(
         if not unit and index < len(layout.units):
             unit = headings.bare_unit(layout.units[index])
         columns.append(Column(index + 1, header, name, unit, cells_in_turn[index::width]))
+    table = Table(source, columns, np.array(numbers, dtype=np.int64), decimal)
     if separator and layout.header:
-        _refuse_shifted_cells(columns, len(layout.header), numbers, source, separator)
-    return Table(source, columns, np.array(numbers, dtype=np.int64), decimal)
+        _refuse_shifted_cells(table, len(layout.header), separator)
+    return table
 
 
 def _summary_rows(cells_in_turn: list[Cell], width: int) -> int:
@@ -95,7 +97,7 @@ def _summary_rows(cells_in_turn: list[Cell], width: int) -> int:
     return 0
 
 
-def _is_comment(cells: list[Cell]) -> bool:
+def _is_comment(cells: Cells) -> bool:
     """Tell a comment from a record whose first cell is a label such as #12."""
     first = cells[0]
     if not isinstance(first, str) or not _COMMENT.match(first):
@@ -104,18 +106,20 @@ def _is_comment(cells: list[Cell]) -> bool:
     return not (is_label and sum(map(looks_numeric, cells[1:])) >= 2)
 
 
-def _without_comment_mark(cells: list[Cell]) -> list[Cell]:
+def _without_comment_mark(cells: Cells) -> Cells:
     first = cells[0]
     mark = _COMMENT.match(first) if isinstance(first, str) else None
     return [str(first)[mark.end() :], *cells[1:]] if mark else cells
 
 
-def _filled_width(cells: list[Cell]) -> int:
+def _filled_width(cells: Cells) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if not is_blank([cell])), default=0)
 
 
-def _find_layout(rows: list[list[Cell]], source: str) -> _Layout:
+def _find_layout(rows: list[Cells], source: str) -> _Layout:
     """Return the layout by the first rule that finds a header."""
+    if max(map(len, rows), default=0) > MAX_COLUMNS:
+        raise InputError(f"{source} has over {MAX_COLUMNS:,} columns. Put each record in a row.")
     sample = _Sample(rows, source)
     return (
         sample.header_of_numbered_sensors()
@@ -128,11 +132,7 @@ def _find_layout(rows: list[list[Cell]], source: str) -> _Layout:
 class _Sample:
     """A file's first rows, and the rules that tell its header from titles, notes and records."""
 
-    def __init__(self, rows: list[list[Cell]], source: str) -> None:
-        if max(map(len, rows), default=0) > MAX_COLUMNS:
-            raise InputError(
-                f"{source} has over {MAX_COLUMNS:,} columns. Put each record in a row."
-            )
+    def __init__(self, rows: list[Cells], source: str) -> None:
         self.rows, self.indices = rows, range(len(rows))
         self.numbers = [_columns_with_numbers(cells) for cells in rows]
         if not any(self.numbers):
@@ -204,7 +204,7 @@ class _Sample:
     def _is_most(self, count: int) -> bool:
         return 2 * count > len(self.numeric)
 
-    def _in_numeric_columns(self, cells: list[Cell]) -> list[Cell]:
+    def _in_numeric_columns(self, cells: Cells) -> Cells:
         return [cells[index] for index in self.numeric if index < len(cells)]
 
     def _words(self, row: int) -> int:
@@ -223,7 +223,7 @@ class _Sample:
         return len(cells) == len(self.numeric) and not (has_gap and self._words(row))
 
 
-def _columns_with_numbers(cells: list[Cell]) -> set[int]:
+def _columns_with_numbers(cells: Cells) -> set[int]:
     return set() if _is_comment(cells) else {i for i, c in enumerate(cells) if looks_numeric(c)}
 
 
@@ -239,36 +239,32 @@ def _name(cell: Cell) -> str:
     return headings.split_unit(headings.clean(cell))[0]
 
 
-def _is_units(cells: list[Cell]) -> bool:
+def _is_units(cells: Cells) -> bool:
     filled = [cell for cell in cells if not is_blank([cell])]
     return 2 * sum(map(headings.looks_like_unit, filled)) >= len(filled)
 
 
-def _fitted(cells: list[Cell], width: int, place: str, separator: str | None) -> list[Cell]:
+def _fitted(cells: Cells, width: int, place: str, separator: str | None) -> Cells:
     # Between spaces a missing cell leaves no trace, so the rest could be in the wrong columns.
     if separator and (_filled_width(cells) > width or (separator == " " and len(cells) < width)):
         raise InputError(
             f"{place} has {_filled_width(cells)} cells, but the table has {width} columns. Correct "
             "the row: write NaN for a missing value, and quote cells that contain the delimiter."
         )
-    return (cells + [""] * width)[:width]
+    return [*cells, *[""] * width][:width]
 
 
-def _refuse_shifted_cells(
-    columns: list[Column], header_cells: int, rows: list[int], source: str, separator: str
-) -> None:
+def _refuse_shifted_cells(table: Table, header_cells: int, separator: str) -> None:
     """Refuse cells beyond the headings where they suggest that others are in the wrong column.
 
     Unquoted commas in numbers do that, and so do row names that have no heading.
     """
-    named = max((column.position for column in columns if column.header), default=len(columns))
-    for column in columns[named:]:
+    named = max((c.position for c in table.columns if c.header), default=len(table.columns))
+    for column in table.columns[named:]:
         signs = [column.position > header_cells, separator == ",", column.is_numeric]
-        if sum(signs) < 2:
-            continue
-        for row, cell in zip(rows, column.cells, strict=True):
-            if not is_blank([cell]):
-                raise InputError(
-                    f"{source}, row {row} has more cells than the header's {named}. Give every "
-                    "column a heading, and quote numbers or texts that contain the delimiter."
-                )
+        filled = (row for row, c in zip(table.rows, column.cells, strict=True) if not is_blank([c]))
+        if sum(signs) >= 2 and (row := next(filled, None)):
+            raise InputError(
+                f"{table.source}, row {row} has more cells than the header's {named}. Give every "
+                "column a heading, and quote numbers or texts that contain the delimiter."
+            )

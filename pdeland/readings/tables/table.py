@@ -2,9 +2,10 @@
 
 import difflib
 import functools
+import itertools
 import re
 import unicodedata
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
@@ -44,13 +45,13 @@ class Column:
         """Whether at least half of its first values are numbers, and it has any."""
         if isinstance(self.cells, np.ndarray):
             return not np.isnan(self.cells).all()
-        votes = []
-        for cell in self.cells:
-            if not numerals.is_missing(cell):
-                votes.append(numerals.looks_numeric(cell))
-                if len(votes) == _SAMPLE:
-                    break
+        filled = itertools.filterfalse(numerals.is_missing, self.cells)
+        votes = [numerals.looks_numeric(cell) for cell in itertools.islice(filled, _SAMPLE)]
         return any(votes) and 2 * sum(votes) >= len(votes)
+
+    def is_called(self, name: str, form: Callable[[str], str] = str) -> bool:
+        """Tell whether this is its heading, with or without the unit, once both have this form."""
+        return form(name) in (form(self.header), form(self.name))
 
     def text(self) -> str:
         """Return its text cells, one a line."""
@@ -90,14 +91,9 @@ class Table:
         """Return a column by heading, with or without its unit, or by position from 1."""
         if isinstance(key, str):
             wanted = unicodedata.normalize("NFC", key).strip()
-            found = [column for column in self.columns if wanted in (column.header, column.name)]
-            found = found or [
-                column
-                for column in self.columns
-                if wanted.casefold() in (column.header.casefold(), column.name.casefold())
-            ]
-            if not found and wanted.isdecimal():
-                found = [column for column in self.columns if str(column.position) == wanted]
+            found = [column for column in self.columns if column.is_called(wanted)]
+            found = found or [c for c in self.columns if c.is_called(wanted, str.casefold)]
+            found = found or [column for column in self.columns if str(column.position) == wanted]
         else:
             found = [column for column in self.columns if column.position == key]
         if len(found) == 1:

@@ -2,13 +2,16 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pdeland.errors import InputError
 from pdeland.files.text import parsing, read_bytes
 from pdeland.readings.tables.layout import Row, table_from_rows
 from pdeland.readings.tables.numerals import Cell
 from pdeland.readings.tables.table import Table
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
 
 
 def read_workbook(path: Path, sheet: str | int | None, decimal: str | None) -> Table:
@@ -21,9 +24,7 @@ def read_workbook(path: Path, sheet: str | int | None, decimal: str | None) -> T
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
             for data_only in (True, False)
         )
-        sheets = {
-            title: _rows(results[title], formulas[title]) for title in _titles(results, sheet, path)
-        }
+        sheets = {title: _rows(results, formulas, title) for title in _titles(results, sheet, path)}
     tables, errors = {}, []
     for title, rows in sheets.items():
         try:
@@ -33,17 +34,13 @@ def read_workbook(path: Path, sheet: str | int | None, decimal: str | None) -> T
     if not tables:
         raise errors[0] if errors else InputError(f"{path} has no visible sheet. Set sheet.")
     # A sheet of notes may hold a few numbers, but not in two columns.
-    tables = {
-        title: table
-        for title, table in tables.items()
-        if sum(column.is_numeric for column in table.columns) > 1
-    } or tables
-    if len(tables) > 1:
-        raise InputError(f"{path} has several tables. Set sheet to one of: {', '.join(tables)}.")
-    return next(iter(tables.values()))
+    titles = [t for t in tables if sum(c.is_numeric for c in tables[t].columns) > 1] or [*tables]
+    if len(titles) > 1:
+        raise InputError(f"{path} has several tables. Set sheet to one of: {', '.join(titles)}.")
+    return tables[titles[0]]
 
 
-def _titles(workbook: Any, sheet: str | int | None, path: Path) -> list[str]:
+def _titles(workbook: "Workbook", sheet: str | int | None, path: Path) -> list[str]:
     titles = [worksheet.title for worksheet in workbook.worksheets]
     if sheet is None:
         return [title for title in titles if workbook[title].sheet_state == "visible"]
@@ -56,27 +53,23 @@ def _titles(workbook: Any, sheet: str | int | None, path: Path) -> list[str]:
     return (by_position + by_name)[:1]
 
 
-def _rows(results: Any, formulas: Any) -> list[Row]:
+def _rows(results: "Workbook", formulas: "Workbook", title: str) -> list[Row]:
+    stored, written = results[title], formulas[title]
     # Some writers state a sheet's size wrongly.
-    results.reset_dimensions()
-    formulas.reset_dimensions()
-    rows: list[Row] = []
-    empty = set()
-    for number, cells in enumerate(results.iter_rows(), 1):
-        rows.append((number, [_cell(cell.value) for cell in cells]))
+    stored.reset_dimensions()
+    written.reset_dimensions()
+    rows, empty = [], set()
+    for row, cells in enumerate(stored.iter_rows()):
+        rows.append([_cell(cell.value) for cell in cells])
         # A formula whose result is the empty text has the type "str".
-        empty |= {
-            (number, index)
-            for index, cell in enumerate(cells)
-            if cell.value is None and cell.data_type == "n"
-        }
+        empty |= {(row, i) for i, c in enumerate(cells) if c.value is None and c.data_type == "n"}
     # A formula that was never calculated looks empty, and must not pass for a missing value.
     if empty:
-        for number, values in enumerate(formulas.iter_rows(values_only=True), 1):
+        for row, values in enumerate(written.iter_rows(values_only=True)):
             for index, value in enumerate(values):
-                if value is not None and (number, index) in empty:
-                    rows[number - 1][1][index] = value if isinstance(value, str) else "=..."
-    return rows
+                if value is not None and (row, index) in empty:
+                    rows[row][index] = value if isinstance(value, str) else "=..."
+    return list(enumerate(rows, 1))
 
 
 def _cell(value: object) -> Cell:
