@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pdeland.errors import InputError
 from pdeland.readings import missing
 from pdeland.readings.columns.names import AXES, counts_from_start, key_of
-from pdeland.readings.columns.roles import assign_roles
+from pdeland.readings.columns.roles import Choices, assign_roles
 from pdeland.readings.columns.units import require_one_unit
 from pdeland.readings.tables import Column
 from pdeland.readings.times import Clock, Times, other_time_columns
@@ -64,6 +64,9 @@ class ReadOptions:
     timed: bool | None
     codes: list[float | str] | None
     clock: Clock
+    choices: Choices
+    sheet: str | int | None
+    text: dict[str, str | None]  # The encoding, the decimal mark and the delimiter.
 
 
 def listed_rows(rows: np.ndarray) -> str:
@@ -97,11 +100,9 @@ class _Draft:
         self.roles = assign_roles(long.table, long.choices, options.dimension, options.components)
         self.axes = [axis for axis in AXES if axis in self.roles][: options.dimension]
         self.notes = list(long.warnings)
-        # By role: its numbers, with a column for each component, and the rows that lack them.
-        self.numbers: dict[str, np.ndarray] = {}
-        self.gaps: dict[str, np.ndarray] = {}
+        # What has been read, by role, with a column for each component.
+        self.data: dict[str, np.ndarray] = {}
         self.times: Times | None = None
-        self.experiments: np.ndarray | None = None
 
     def drop_padding_component(self) -> None:
         """Leave out a third component that only pads a plane vector, and its deviation."""
@@ -153,9 +154,8 @@ class _Draft:
         for role in (*self.axes, "value", "std"):
             if columns := self.roles.get(role):
                 parts = [self._without_codes(role, c, self.table.numbers(c)) for c in columns]
-                self.numbers[role] = np.column_stack(parts)
-                self.gaps[role] = np.isnan(self.numbers[role]).any(axis=1)
-        self.points = np.hstack([self.numbers[axis] for axis in self.axes])
+                self.data[role] = np.column_stack(parts)
+        self.points = np.hstack([self.data[axis] for axis in self.axes])
 
     def read_times(self) -> None:
         guessed, timed = self.roles.pop("t?", None), self.options.timed
@@ -164,26 +164,24 @@ class _Draft:
             self.roles["t"] = guessed
         if is_needed:
             self.roles.require("t")
-        if "t" in self.roles:
-            self.times = self._legible_times(is_guessed=bool(guessed), is_needed=is_needed)
-        if (times := self.times) is None:
+        if "t" in self.roles and (times := self._legible_times(bool(guessed), is_needed)):
+            if timed is not False:
+                self._doubt_times(times)
+            if not times.start:
+                times.values[:] = self._without_codes("t", self.roles["t"][0], times.values)
+            self.times, self.data["t"] = times, times.values[:, None]
+        else:
             self.roles.pop("t", None)
-            return
-        if timed is not False:
-            self._doubt_times(times)
-        if not times.start:
-            times.values[:] = self._without_codes("t", self.roles["t"][0], times.values)
-        self.gaps["t"] = np.isnan(times.values)
 
     def read_experiments(self) -> None:
         if "experiment" in self.roles:
-            self.experiments = self.table.labels(self.roles["experiment"][0])
-            self.gaps["experiment"] = self.experiments == ""
+            self.data["experiment"] = self.table.labels(self.roles["experiment"][0])[:, None]
 
     def complete_rows(self) -> np.ndarray:
         """Tell which rows have all that is used, and warn of the others."""
-        table, kept = self.table, ~np.logical_or.reduce(list(self.gaps.values()))
-        lacking = [self.roles[role] for role, gaps in self.gaps.items() if gaps.any()]
+        gaps = {r: a == "" if r == "experiment" else np.isnan(a) for r, a in self.data.items()}
+        table, kept = self.table, ~np.any([own.any(axis=1) for own in gaps.values()], axis=0)
+        lacking = [self.roles[role] for role in gaps if gaps[role].any()]
         gappy = ", ".join(" or ".join(map(str, columns)) for columns in lacking)
         if not kept.any():
             raise InputError(
@@ -199,7 +197,7 @@ class _Draft:
 
     def require_positive_deviations(self, kept: np.ndarray) -> None:
         problem = 'is not a positive deviation. Correct it, or set columns.std to "" to ignore it.'
-        if "std" in self.roles and (bad := kept[:, None] & (self.numbers["std"] <= 0)).any():
+        if "std" in self.roles and (bad := kept[:, None] & (self.data["std"] <= 0)).any():
             row, part = np.argwhere(bad)[0]
             raise self.table.error(self.roles["std"][part], int(row), problem)
 
@@ -224,7 +222,7 @@ class _Draft:
             self._shaped("value", kept),
             self._shaped("std", kept) if "std" in roles else None,
             times.values[kept] if times else None,
-            None if self.experiments is None else self.experiments[kept],
+            self.data["experiment"][kept, 0] if "experiment" in roles else None,
             self.table.rows[kept],
             int((~kept).sum()),
             self._units(),
@@ -235,7 +233,7 @@ class _Draft:
         )
 
     def _shaped(self, role: str, kept: np.ndarray) -> np.ndarray:
-        values = np.broadcast_to(self.numbers[role], self.numbers["value"].shape)[kept]
+        values = np.broadcast_to(self.data[role], self.data["value"].shape)[kept]
         return values[:, 0] if values.shape[1] == 1 else values
 
     def _units(self) -> dict[str, str]:
@@ -261,7 +259,7 @@ class _Draft:
                 self.notes.append(f"{self.table.source}, {rows}, {column}: {shown} {verdict}")
         return cleaned
 
-    def _legible_times(self, *, is_guessed: bool, is_needed: bool) -> Times | None:
+    def _legible_times(self, is_guessed: bool, is_needed: bool) -> Times | None:
         """Dates that only label readings at different places need not be legible."""
         is_optional = is_guessed and not is_needed and _distinct(self.points) == len(self.points)
         try:

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +11,7 @@ from pdeland.readings.tables.array_files import ARRAY_SUFFIXES, load_arrays
 from pdeland.readings.tables.delimited import read_matrix
 
 import numpy as np
+from numpy.ma import MaskedArray
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage
@@ -20,16 +20,18 @@ _PICTURES = (".png", ".tif", ".tiff")
 _UNSUPPORTED = (".jpg", ".jpeg", ".gif", ".bmp", ".webp")
 SUFFIXES = _PICTURES + _UNSUPPORTED
 _NO_DATA_TAG = 42113  # GDAL's.
+_PALETTE = (
+    "has a palette of colours, which do not tell the measured values. Save those as a grey or "
+    "floating-point image."
+)
 
 
-def read_pixels(
-    path: Path, variable: str | int | None, text: Mapping[str, str | None]
-) -> np.ma.MaskedArray:
+def read_pixels(path: Path, sheet: str | int | None, text: dict[str, str | None]) -> MaskedArray:
     """Return an image's rows as they are stored, with transparent pixels masked.
 
     Args:
         path: The file.
-        variable: The array to take from an npz or mat file.
+        sheet: The array to take from an npz or mat file.
         text: The `encoding`, `decimal` and `delimiter` of a matrix in a text file.
     """
     suffix = path.suffix.lower()
@@ -43,7 +45,7 @@ def read_pixels(
         with parsing(path, "a PNG image" if is_png else "a TIFF image"):
             pixels = _png(path, content) if is_png else _tiff(path, content)
     elif suffix in ARRAY_SUFFIXES:
-        arrays = {name: a for name, a in load_arrays(path, variable).items() if a.ndim > 1}
+        arrays = {name: a for name, a in load_arrays(path, sheet).items() if a.ndim > 1}
         if len(arrays) != 1:
             raise InputError(
                 f"{path} must hold one array of rows and columns, but has {len(arrays)}."
@@ -58,14 +60,7 @@ def read_pixels(
     return np.ma.asarray(pixels)
 
 
-def _colours(path: Path) -> InputError:
-    return InputError(
-        f"{path} has a palette of colours, which do not tell the measured values. Save those "
-        "as a grey or floating-point image."
-    )
-
-
-def _with_alpha(pixels: np.ndarray) -> np.ma.MaskedArray:
+def _with_alpha(pixels: np.ndarray) -> MaskedArray:
     """Mask the pixels whose last channel, the opacity, is 0."""
     colours = pixels[..., :-1]
     return np.ma.array(colours, mask=np.broadcast_to(pixels[..., -1:] == 0, colours.shape))
@@ -80,20 +75,20 @@ def _png(path: Path, content: bytes) -> np.ndarray:
     if info["planes"] == 1 and not info["greyscale"]:
         pixels = np.array(info["palette"], dtype=np.uint8)[pixels[..., 0]]
         if np.ptp(pixels[..., :3], axis=-1).any():
-            raise _colours(path)
+            raise InputError(f"{path} {_PALETTE}")
     if "transparent" in info:
         return _with_alpha(np.dstack([pixels, (pixels != info["transparent"]).any(axis=-1)]))
     return _with_alpha(pixels) if pixels.shape[-1] in (2, 4) else pixels
 
 
 def _tiff(path: Path, content: bytes) -> np.ndarray:
-    import tifffile
+    from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TiffFile
 
-    with tifffile.TiffFile(io.BytesIO(content)) as file:
+    with TiffFile(io.BytesIO(content)) as file:
         page = file.pages.first
-        if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-            raise _colours(path)
-        if page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
+        if page.photometric == PHOTOMETRIC.PALETTE:
+            raise InputError(f"{path} {_PALETTE}")
+        if page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
             raise InputError(
                 f"{path} is compressed as JPEG, which alters the values and is not supported. "
                 "Export the measurement again with a lossless compression."
@@ -107,11 +102,10 @@ def _tiff(path: Path, content: bytes) -> np.ndarray:
         if len({stack.shape for stack in stacks}) > 1:
             raise InputError(f"{path} holds images of several sizes. Save one in each file.")
         pixels = np.stack(stacks) if len(stacks) > 1 else stacks[0]
-        if page.planarconfig == tifffile.PLANARCONFIG.SEPARATE and page.samplesperpixel > 1:
+        if page.planarconfig == PLANARCONFIG.SEPARATE and page.samplesperpixel > 1:
             pixels = np.moveaxis(pixels, -3, -1)
-        if page.photometric == tifffile.PHOTOMETRIC.RGB and page.samplesperpixel == 4:
-            return _with_alpha(pixels)
-        if page.extrasamples and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED:
+        is_rgba = page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4
+        if is_rgba or (page.extrasamples and page.extrasamples[-1] != EXTRASAMPLE.UNSPECIFIED):
             return _with_alpha(pixels)
         if (no_data := page.tags.valueof(_NO_DATA_TAG)) is not None:
             return np.ma.masked_equal(pixels, np.array(float(no_data)).astype(pixels.dtype))

@@ -1,7 +1,6 @@
 """An image as a table with a reading at the centre of each pixel."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from pdeland.errors import InputError
 from pdeland.files.text import FilePath
 from pdeland.readings.checking import ReadOptions
 from pdeland.readings.columns.names import AXES
-from pdeland.readings.columns.roles import Choices, keys_of
+from pdeland.readings.columns.roles import keys_of
 from pdeland.readings.image_files import SUFFIXES, read_pixels
 from pdeland.readings.missing import without_codes
 from pdeland.readings.tables import Column, Table
@@ -91,10 +90,8 @@ def _named_channels(
 def _inside(mask: FilePath | ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     if mask is None:
         return np.ones(shape, dtype=bool)
-    if isinstance(mask, str | os.PathLike):
-        pixels = read_pixels(Path(mask), None, {})
-    else:
-        pixels = np.ma.asarray(mask)
+    given = read_pixels(Path(mask), None, {}) if isinstance(mask, str | os.PathLike) else mask
+    pixels = np.ma.asarray(given)
     if pixels.dtype.kind not in "biuf":
         raise InputError("mask must be a file, or an array of numbers or truth values.")
     channels = _channels("mask", pixels, len(shape))
@@ -125,32 +122,25 @@ def _centres(corners: np.ndarray, inside: np.ndarray, origin: str | None) -> lis
     return [low + (high - low) * s for low, high, s in zip(*corners, shares, strict=True)]
 
 
-def image_table(
-    paths: list[Path],
-    frame: ImageFrame,
-    choices: Choices,
-    options: ReadOptions,
-    variable: str | int | None,
-    text: Mapping[str, str | None],
-) -> LongTable:
+def image_table(paths: list[Path], frame: ImageFrame, options: ReadOptions) -> LongTable:
     """Return a row for each pixel inside the mask. The files' channels are the components."""
     corners, source = _corners(paths[0], frame, options.dimension), ", ".join(map(str, paths))
-    if set(choices) - {"value"}:
+    if set(options.choices) - {"value"}:
         raise InputError(f"{source} is an image, so columns can only choose its value's channels.")
     channels: list[tuple[str, np.ma.MaskedArray]] = []
     for path in paths:
-        pixels, is_chosen = read_pixels(path, variable, text), "value" in choices
+        pixels, is_chosen = (
+            read_pixels(path, options.sheet, options.text),
+            "value" in options.choices,
+        )
         channels += _named_channels(path, pixels, corners.shape[1], is_chosen=is_chosen).items()
     if len(shapes := {own.shape for _, own in channels}) > 1:
         raise InputError(f"{source} differ in size: {' and '.join(map(str, sorted(shapes)))}.")
     inside = _inside(frame.mask, shapes.pop())
     inside &= ~np.any([np.ma.getmaskarray(own) for _, own in channels], axis=0)
-    stored = [
-        Column(number, name, name, "", own.data[inside])
-        for number, (name, own) in enumerate(channels, 1)
-    ]
+    stored = [Column(i, n, n, "", own.data[inside]) for i, (n, own) in enumerate(channels, 1)]
     table = Table(source, stored, np.flatnonzero(inside) + 1)
-    parts = [table.column(key) for key in keys_of(choices.get("value"))] or stored
+    parts = [table.column(key) for key in keys_of(options.choices.get("value"))] or stored
     if len(parts) > len(AXES):
         raise InputError(f"{source} has {len(parts)} channels. Set columns.value to up to three.")
     if frame.scale is None and any(np.asarray(part.cells).dtype.kind != "f" for part in parts):
@@ -160,17 +150,15 @@ def image_table(
         )
     scales = _per_component("scale", frame.scale, 1.0, len(parts))
     offsets = _per_component("offset", frame.offset, 0.0, len(parts))
-    columns, notes = list(stored), []
+    long = LongTable(table, {"value": [part.position for part in parts]}, may_have_codes=False)
     for part, scale, offset in zip(parts, scales, offsets, strict=True):
         # Codes are those of the stored numbers, and would not be recognised once scaled.
         levels, _, doubtful = without_codes(table.numbers(part), options.codes)
         if doubtful.any():
-            notes.append(
+            long.warnings.append(
                 f"{source}: {doubtful.sum()} pixels of {levels[doubtful][0]:g} are kept, but may "
                 "be saturated or missing. If they are, set missing to that number."
             )
-        columns[part.position - 1] = replace(part, cells=offset + scale * levels)
-    value = {"value": [part.position for part in parts]}
-    long = LongTable(replace(table, columns=columns), value, warnings=notes, may_have_codes=False)
+        long.add(replace(part, cells=offset + scale * levels))
     long.add_coordinates(_centres(corners, inside, frame.origin), "extent")
     return long

@@ -4,6 +4,7 @@ import re
 
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
+from pdeland.readings.checking import ReadOptions
 from pdeland.readings.columns.names import AXES
 from pdeland.readings.columns.roles import Choices, keys_of
 from pdeland.readings.columns.vectors import vectors_among
@@ -16,17 +17,18 @@ import numpy as np
 SUFFIXES = (".vtu", ".pvtu", ".vtk", ".xdmf", ".xmf")
 _AT_TIME = re.compile(r"(.+)@([-+]?\d+\.?\d*(?:e[-+]?\d+)?)")
 
+# The positions of columns, by their heading and by their field.
+type _Positions = dict[str, list[int]]
 
-def field_table(
-    path: FilePath, choices: Choices, components: int | None, timed: bool | None
-) -> LongTable:
+
+def field_table(path: FilePath, options: ReadOptions) -> LongTable:
     """Return a row for each node or cell midpoint, and for each time of a series."""
-    fields = _Fields(path, choices)
-    series = fields.series() if timed is not False else {}
-    names = [*series] or fields.chosen() or fields.evident(components or 1)
-    long, arrays = fields.at_places(names, series)
-    positions = _add_components(long, arrays)
-    _settle_roles(long, positions, [names[0].rpartition("@")[0]] if series else names, choices)
+    fields = _Fields(path, options.choices)
+    series = fields.series() if options.timed is not False else {}
+    names = [*series] or fields.chosen() or fields.evident(options.components or 1)
+    long, positions = fields.tabulated(names, series)
+    long.choices = {**long.choices, **options.choices}
+    _settle_roles(long, positions, [names[0].rpartition("@")[0]] if series else names)
     return long
 
 
@@ -74,10 +76,8 @@ class _Fields:
             return scalars
         return [self._called(None)]
 
-    def at_places(
-        self, names: list[str], series: dict[str, float]
-    ) -> tuple[LongTable, dict[str, np.ndarray]]:
-        """Return a table of the places of these fields, and all the fields that are there."""
+    def tabulated(self, names: list[str], series: dict[str, float]) -> tuple[LongTable, _Positions]:
+        """Return a table of the places of these fields, with all the fields that are there."""
         used = self.on_nodes if self._stem(names[0]) in self.on_nodes else self.on_cells
         if not set(map(self._stem, names)) <= set(used):
             raise InputError(
@@ -91,7 +91,7 @@ class _Fields:
             arrays["t"] = np.repeat([*series.values()], len(once))
         long = LongTable(Table(str(self.path), [], rows + 1), {}, unused)
         long.add_coordinates(points[rows].T, "the mesh")
-        return long, arrays
+        return long, _add_components(long, arrays)
 
     def _stem(self, name: str) -> str:
         """Return the field behind a component such as "u:0". Any other name stays."""
@@ -127,9 +127,8 @@ def _grouped(scalars: list[str]) -> list[list[str]]:
     return [[part.header for part in parts] for parts in vectors_among(headed, numbered=False)]
 
 
-def _add_components(long: LongTable, fields: dict[str, np.ndarray]) -> dict[str, list[int]]:
-    """Add a column for each component, and return their positions by field and by heading."""
-    positions: dict[str, list[int]] = {}
+def _add_components(long: LongTable, fields: dict[str, np.ndarray]) -> _Positions:
+    positions: _Positions = {}
     for name, values in fields.items():
         stem, unit = split_unit(name)
         for index, own in enumerate(values.reshape(len(values), -1).T):
@@ -140,9 +139,7 @@ def _add_components(long: LongTable, fields: dict[str, np.ndarray]) -> dict[str,
     return positions
 
 
-def _settle_roles(
-    long: LongTable, positions: dict[str, list[int]], names: list[str], choices: Choices
-) -> None:
+def _settle_roles(long: LongTable, positions: _Positions, names: list[str]) -> None:
     """Give the value, and a deviation that is a field, the columns of their components."""
     value = [position for name in names for position in positions.get(name, [0])]
     if len(value) > len(AXES) or 0 in value:
@@ -151,6 +148,6 @@ def _settle_roles(
             f"{long.table.source}: {', '.join(names)} is not a scalar or a vector of up to 3 "
             f"components. Set columns.value to one or a list of: {listing}."
         )
-    std = choices.get("std", "std" if len(positions.get("std", [])) > 1 else None)
+    std = long.choices.get("std", "std" if len(positions.get("std", [])) > 1 else None)
     spread = {"std": positions[std]} if isinstance(std, str) and std in positions else {}
-    long.choices = {**long.choices, **choices, **spread, "value": value}
+    long.choices = {**long.choices, **spread, "value": value}

@@ -42,17 +42,11 @@ def check_codes(missing: Codes | None) -> list[float | str] | None:
 def without_words(table: Table, codes: Sequence[float | str]) -> Table:
     """Return the table with empty cells in place of those codes that are text."""
     texts = {code.strip().casefold() for code in codes if isinstance(code, str)}
-    if not texts:
-        return table
-    columns = [
-        column
-        if isinstance(column.cells, np.ndarray)
-        else replace(
-            column, cells=["" if str(c).strip().casefold() in texts else c for c in column.cells]
-        )
-        for column in table.columns
-    ]
-    return replace(table, columns=columns)
+    written = [c for c in table.columns if texts and not isinstance(c.cells, np.ndarray)]
+    return table.updated(
+        replace(own, cells=["" if str(c).strip().casefold() in texts else c for c in own.cells])
+        for own in written
+    )
 
 
 def _among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
@@ -61,10 +55,8 @@ def _among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
         return np.isin(values, [*codes, *np.array(codes, dtype=np.float32)])
 
 
-def without_codes(
-    values: np.ndarray, codes: Sequence[float | str] | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the values with NaN for the user's codes and evident ones, and `_evident_codes`."""
+def without_codes(values: np.ndarray, codes: list[float | str] | None) -> tuple[np.ndarray, ...]:
+    """Return the values with NaN for codes, then which were evident ones, and which may be ones."""
     if codes == []:
         return values, np.zeros(len(values), dtype=bool), np.zeros(len(values), dtype=bool)
     for code in codes or []:

@@ -85,23 +85,24 @@ def read_readings(
         if count not in (None, 1, 2, 3):
             raise InputError(f"{name} must be 1, 2 or 3, but it is {count!r}.")
     clock = Clock(start, time_unit, time_format, time_zone)
-    options = ReadOptions(dimension, components, timed, check_codes(missing), clock)
+    text = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
+    codes = check_codes(missing)
+    options = ReadOptions(dimension, components, timed, codes, clock, choices, sheet, text)
     paths = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
     if not paths:
         raise InputError("path is an empty list. Give a file, or an image for each component.")
 
     def long_table() -> wide_tables.LongTable:
         suffix = paths[0].suffix.lower()
-        text = {"encoding": encoding, "decimal": decimal, "delimiter": delimiter}
         if extent is not None or suffix in image_files.SUFFIXES or len(paths) > 1:
             _refuse("an image", positions=positions)
             frame = images.ImageFrame(extent, origin, mask, scale, offset)
-            return images.image_table(paths, frame, choices, options, sheet, text)
+            return images.image_table(paths, frame, options)
         _refuse("a file without an extent", origin=origin, mask=mask, scale=scale, offset=offset)
         if suffix in mesh_fields.SUFFIXES:
             _refuse("a field on a mesh", positions=positions)
-            return mesh_fields.field_table(paths[0], choices, components, timed)
-        table = without_words(read_table(paths[0], sheet=sheet, **text), options.codes or [])
+            return mesh_fields.field_table(paths[0], options)
+        table = without_words(read_table(paths[0], sheet=sheet, **text), codes or [])
         if positions is not None:
             return wide_tables.by_sensor(table, choices, positions, encoding)
         return wide_tables.by_time(table, choices)

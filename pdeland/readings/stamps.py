@@ -30,14 +30,10 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _DAYS = re.compile(r"(\d+) ?d(?:ays?)?")
-_LOOKS_LIKE = re.compile(
+# A text in which this is found has the shape of a date or a clock time.
+SHAPE = re.compile(
     rf"(?i)\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d{{8}}T\d|\d年|\b(?:{'|'.join(_MONTHS)})[a-z]*\W+\d"
 )
-
-
-def looks_like_stamp(text: str) -> bool:
-    """Tell whether a text has the shape of a date or a clock time."""
-    return bool(_LOOKS_LIKE.search(text))
 
 
 def from_numbers(numbers: np.ndarray) -> list[datetime | None]:

@@ -46,7 +46,7 @@ def _holds_stamps(column: Column) -> bool:
     if column.is_numeric:
         return False
     first = list(itertools.islice((cell for cell in column.cells if not is_missing(cell)), 20))
-    return 2 * sum(stamps.looks_like_stamp(str(cell)) for cell in first) > len(first)
+    return 2 * sum(bool(stamps.SHAPE.search(str(cell))) for cell in first) > len(first)
 
 
 def _texts(table: Table, column: Column) -> list[str]:
@@ -68,12 +68,8 @@ def _unit_in_name(column: Column) -> str:
 def other_time_columns(columns: list[Column]) -> list[Column]:
     """Return the columns that may hold the time, although none is a column t of numbers."""
     dated = [column for column in columns if _holds_stamps(column)]
-    counted = [
-        column
-        for column in columns
-        if column.is_numeric and not TEMPERATURE.fullmatch(column.unit)
-        if _unit_in_name(column) or _NUMERIC_DATE_NAME.fullmatch(key_of(column))
-    ]
+    numeric = [c for c in columns if c.is_numeric and not TEMPERATURE.fullmatch(c.unit)]
+    counted = [c for c in numeric if _unit_in_name(c) or _NUMERIC_DATE_NAME.fullmatch(key_of(c))]
     named = [column for column in dated if _STAMP_NAME.fullmatch(key_of(column))]
     days = [column for column in counted if key_of(column) == "date"]
     return days + named if named else counted or dated
@@ -202,10 +198,8 @@ class Clock:
 
     @staticmethod
     def _two_part_clock(table: Table, column: Column, texts: list[str]) -> list[datetime | None]:
-        stated = re.search(
-            r"\b(?:(h)h?|m(?:m|in)?):(?:m|s)", f"{column.header} {column.unit}".lower()
-        )
-        if not stated:
+        heading = f"{column.header} {column.unit}".lower()
+        if not (stated := re.search(r"\b(?:(h)h?|m(?:m|in)?):(?:m|s)", heading)):
             problem = (
                 "may be hours and minutes, or minutes and seconds. Set time_format to "
                 '"%H:%M" or "%M:%S".'
@@ -282,10 +276,9 @@ class Clock:
                 f"{table.source}: t counts from the first time in {columns[0]}, {start}. If these "
                 'are elapsed times, set start to "00:00:00".'
             )
-        seconds = np.array(
-            [np.nan if s is None else (instants[s] - origin).total_seconds() for s in found]
-        )
-        if is_undated and not is_elapsed and (back := np.diff(seconds) < -_HALF_DAY).any():
+        since = {stamp: (instant - origin).total_seconds() for stamp, instant in instants.items()}
+        seconds = np.array([np.nan if stamp is None else since[stamp] for stamp in found])
+        if is_undated and not is_elapsed:
             problem = "seems to be past midnight. Add the dates, in this column or another."
-            raise table.error(columns[0], int(back.argmax()) + 1, problem)
+            table.refuse(columns[0], np.diff(seconds, prepend=np.nan) < -_HALF_DAY, problem)
         return Times(seconds / self._size, self.time_unit or "s", start, warning)

@@ -101,10 +101,9 @@ def from_variables(
             f"{', '.join(variables) or 'nothing'}. Set sheet to the one with the voltages."
         )
     by_columns, (currents, factors) = path.suffix.lower() == ".mat", patterns_in(path, variables)
-    if currents is not None and factors is not None:
-        shape = len(currents), len(factors)
-    elif currents is not None:
-        shape = len(currents), max(1, readings.size // len(currents))
+    if currents is not None:
+        each = max(1, readings.size // len(currents)) if factors is None else len(factors)
+        shape = len(currents), each
     readings = _shaped(str(path), readings.T if by_columns else readings, shape)
     if currents is not None:
         currents, broken = mended(currents)

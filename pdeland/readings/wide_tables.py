@@ -10,7 +10,7 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.files.text import FilePath
 from pdeland.readings.columns import names
-from pdeland.readings.columns.names import AXES, STD, key_of
+from pdeland.readings.columns.names import AXES, COUNTABLE, STD, counts_rows, key_of
 from pdeland.readings.columns.roles import Choices, Roles, keys_of
 from pdeland.readings.columns.units import require_one_unit
 from pdeland.readings.columns.vectors import subject_of
@@ -22,9 +22,6 @@ import numpy as np
 _TIME_SETTING = re.compile(
     r"(?i)(?:^|[,;:] ?)(?:t|time) ?= ?([-+]?[\d.]+(?:e[-+]?\d+)?) ?[(\[]?([^\W\d]*)[)\]]?(?=[,;]|$)"
 )
-
-# Columns by the settings after their @.
-type _Groups = dict[str, list[Column]]
 
 
 @dataclass
@@ -46,8 +43,8 @@ class LongTable:
     may_have_codes: bool = True
 
     def add(self, column: Column, role: str | None = None) -> None:
-        """Add a column, and settle its role if it has one."""
-        self.table = replace(self.table, columns=[*self.table.columns, column])
+        """Add or replace a column, and settle its role if it has one."""
+        self.table = self.table.updated([column])
         if role:
             self.choices = {**self.choices, role: column.position}
 
@@ -59,29 +56,30 @@ class LongTable:
 
 def by_time(table: Table, choices: Choices) -> LongTable:
     """Stack columns with headings such as "T (K) @ t=0.5", which COMSOL writes."""
-    groups: _Groups = defaultdict(list)
-    for column in table.columns:
-        if match := re.fullmatch(r".+? ?@ ?(.+=.+)", column.header):
-            groups[match[1]].append(column)
+    groups = _by_setting(table.columns)
     if not groups:
         return LongTable(table, choices)
+    # A full heading or a position chooses one time.
     keys = keys_of(choices.get("value"))
-    if chosen := _chosen_groups(groups, keys):
+    if chosen := _by_setting(c for c in table.columns if {c.header, c.position} & set(keys)):
         choices = {**choices, "value": [table.column(key).position for key in keys]}
-    kept = chosen or groups
+    kept = [setting for setting in groups if setting in chosen] or [*groups]
     plain = table.without(set(chain(*groups.values())))
     long = LongTable(plain.at(np.tile(np.arange(len(table.rows)), len(kept))), choices)
-    long.unused = [c.header for setting in groups if setting not in kept for c in groups[setting]]
-    _add_quantities(long, table, [*kept.values()])
-    _add_times(long, table, [*kept])
-    _add_experiments(long, table, [*kept])
+    _add_quantities(long, table, [groups.pop(setting) for setting in kept])
+    _add_times(long, table, kept)
+    _add_experiments(long, table, kept)
+    long.unused = [column.header for column in chain(*groups.values())]
     return long
 
 
-def _chosen_groups(groups: _Groups, keys: list[str | int]) -> _Groups:
-    """A full heading or a position chooses one time."""
-    chosen = {c for c in chain(*groups.values()) if c.header in keys or c.position in keys}
-    return {setting: group for setting, group in groups.items() if chosen & set(group)}
+def _by_setting(columns: Iterable[Column]) -> dict[str, list[Column]]:
+    """Return those that have settings after an @, grouped by them."""
+    groups = defaultdict(list)
+    for column in columns:
+        if match := re.fullmatch(r".+? ?@ ?(.+=.+)", column.header):
+            groups[match[1]].append(column)
+    return groups
 
 
 def _add_quantities(long: LongTable, wide: Table, groups: list[list[Column]]) -> None:
@@ -248,9 +246,6 @@ def _stray_headings(table: Table, others: Table, choices: Choices) -> list[str]:
     roles = Roles(others, {**dict.fromkeys(AXES), **choices})
     roles.assign_labels()
     roles.assign_other_time()
-    return [
-        c.header
-        for c in roles.free()
-        if c.is_numeric and not (names.is_identifier(table, c) or STD.fullmatch(key_of(c)))
-        if not (names.COUNTABLE.fullmatch(key_of(c)) and names.counts_rows(table, c))
-    ]
+    free = [c for c in roles.free() if c.is_numeric and not names.is_identifier(table, c)]
+    counters = [c for c in free if COUNTABLE.fullmatch(key_of(c)) and counts_rows(table, c)]
+    return [c.header for c in free if c not in counters and not STD.fullmatch(key_of(c))]

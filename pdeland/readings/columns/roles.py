@@ -89,7 +89,7 @@ class Roles(dict[str, list[Column]]):
         """Add the readings. A column T may be those, or the time."""
         deviations = self._deviations()
         free = [column for column in self.free() if column not in deviations]
-        if "x" in self and (found := _values_among(self.table, free, components)):
+        if "x" in self and (found := _Candidates(self.table, free, (components or 1) > 1).value()):
             self["value"] = found
         if "t" in self and "t" not in self.choices:
             self._settle_capital_t(self["t"][0])
@@ -175,21 +175,19 @@ def assign_roles(
     return roles
 
 
-def _values_among(table: Table, free: list[Column], components: int | None) -> list[Column]:
-    """Return the column of the readings, or those of their components, or none."""
-    candidates = _Candidates(table, free, wants_vector=(components or 1) > 1)
-    candidates.drop_counters()
-    candidates.drop_times()
-    return candidates.only_vector() or candidates.only_scalar()
-
-
 class _Candidates:
     """The columns that could hold the readings: `named` by their headings, `numeric` by cells."""
 
-    def __init__(self, table: Table, free: list[Column], *, wants_vector: bool) -> None:
+    def __init__(self, table: Table, free: list[Column], wants_vector: bool) -> None:
         self.table, self.free, self.wants_vector = table, free, wants_vector
         self.named = [column for column in free if names.VALUE.fullmatch(key_of(column))]
         self.numeric = [c for c in free if c.is_numeric and not names.is_identifier(table, c)]
+
+    def value(self) -> list[Column]:
+        """Return the column of the readings, or those of their components, or none."""
+        self.drop_counters()
+        self.drop_times()
+        return self.only_vector() or self.only_scalar()
 
     def drop_counters(self) -> None:
         """Drop a column such as "Reading" if it numbers the rows, or ask if it only may."""

@@ -64,7 +64,5 @@ def deviations_of(parts: list[Column], columns: list[Column]) -> list[Column]:
     for part, axis in zip(parts, "xyz", strict=False):
         name = joined_key(part)
         own = [column for column in columns if subject_of(column) == name]
-        found += own or [
-            column for column in columns if subject_of(column) == axis and name.endswith(axis)
-        ]
+        found += own or [c for c in columns if subject_of(c) == axis and name.endswith(axis)]
     return found

@@ -71,11 +71,9 @@ class Columns:
         self._found: dict[str, tuple[Column, str]] = {}
         for column in table.columns:
             # "A(x)" is a coordinate, and "x(m)" has a unit.
-            whole = role_of(column.header)
-            splits = [(column.header, "")] if whole and whole[0] in "ab" else []
-            splits += [(column.name, column.unit)] * (column.unit not in ("x", "y", "z"))
-            splits += [(column.header, "")] * (column.unit in ("x", "y", "z"))
-            for name, unit in [*splits, name_and_unit(column.header)]:
+            is_whole = column.unit in ("x", "y", "z") or (role_of(column.header) or " ")[0] in "ab"
+            first = (column.header, "") if is_whole else (column.name, column.unit)
+            for name, unit in (first, name_and_unit(column.header)):
                 if role := role_of(name):
                     self._add(role, column, unit or column.unit * (len(column.unit) > 1))
                     break
@@ -118,5 +116,5 @@ class Columns:
 
     def refuse(self, role: str, wrong: Array, problem: str) -> None:
         """Raise an error about the first wrong cell of a column, if there is one."""
-        if wrong.any():
-            raise self.table.error(self._found[role][0], int(wrong.argmax()), problem)
+        if role in self:
+            self.table.refuse(self._found[role][0], wrong, problem)

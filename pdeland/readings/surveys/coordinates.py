@@ -13,8 +13,10 @@ _USUAL_DISTORTION, _MOST_DISTORTION = 0.02, 0.1
 # A ring of electrodes that is at most so many metres across stands on a body and not on the ground.
 _WIDEST_BODY = 3.0
 
+type ByAxis = dict[str, Array]
 
-def coordinates(columns: Columns, prefix: str = "") -> dict[str, Array]:
+
+def coordinates(columns: Columns, prefix: str = "") -> ByAxis:
     """Return those of x, y and z that the table has. A depth counts down from z."""
     found = {axis: columns[prefix + axis] for axis in "xyz" if prefix + axis in columns}
     if "x" not in found:
@@ -77,7 +79,7 @@ def _distortion(points: Array, straightened: Array, abmn: Array) -> tuple[float,
 
 
 def around_body(
-    electrodes: dict[str, Array], abmn: Array, dimension: int | None, notes: list[str]
+    electrodes: ByAxis, abmn: Array, dimension: int | None, notes: list[str]
 ) -> Array | None:
     """Return the electrodes in the section of a body such as a trunk, if they surround one."""
     varying = [values for values in electrodes.values() if np.ptp(values)]
@@ -94,16 +96,12 @@ def around_body(
 
 
 def arranged(
-    electrodes: dict[str, Array],
-    topography: dict[str, Array] | None,
-    abmn: Array,
-    dimension: int | None,
-    notes: list[str],
+    electrodes: ByAxis, terrain: ByAxis | None, abmn: Array, dimension: int | None, notes: list[str]
 ) -> tuple[Array, Array | None]:
     """Return the electrodes and the topography, with two columns for a profile or else three."""
     points, surface = (
         np.column_stack([own.get(axis, 0 * own["x"]) for axis in "xyz"])
-        for own in (electrodes, topography or {"x": np.empty(0)})
+        for own in (electrodes, terrain or {"x": np.empty(0)})
     )
     if dimension != 3:
         if _y_points_up(points, surface, "z" in electrodes, dimension, notes):

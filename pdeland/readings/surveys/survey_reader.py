@@ -6,7 +6,7 @@ from pathlib import Path
 from pdeland.errors import InputError, require_number
 from pdeland.files.text import FilePath, read_bytes, read_text
 from pdeland.readings.surveys.columns import Columns
-from pdeland.readings.surveys.coordinates import around_body, arranged, coordinates
+from pdeland.readings.surveys.coordinates import ByAxis, around_body, arranged, coordinates
 from pdeland.readings.surveys.survey import Survey
 from pdeland.readings.surveys.unified import is_unified, read_unified
 from pdeland.readings.tables import read_table
@@ -14,7 +14,7 @@ from pdeland.spaces.arrays import real_array
 from pdeland.spaces.base import Array
 
 import numpy as np
-import numpy.typing as npt
+from numpy.typing import ArrayLike
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".xlsx", ".xlsm", ".xls", ".ods")
 # No survey has a typical error above this, so larger numbers are percentages.
@@ -26,7 +26,7 @@ _REMOTE_MARKS = [sign * (10.0**digits - 1) for digits in range(5, 10) for sign i
 def read_survey(
     path: FilePath,
     *,
-    electrodes: FilePath | npt.ArrayLike | None = None,
+    electrodes: FilePath | ArrayLike | None = None,
     spacing: float | None = None,
     surface: float | None = None,
     dimension: int | None = None,
@@ -79,7 +79,7 @@ def read_survey(
     if heights is not None and heights[:, -1].any() and not positions[:, -1].any():
         positions = _draped(positions, heights, notes)
     values = _values(readings, notes)
-    if "ip" in readings and readings.filled("ip") is not None:
+    if readings.filled("ip") is not None:
         notes.append("The file's induced polarisation is not used.")
     return Survey(
         positions,
@@ -130,10 +130,10 @@ def _numbers(readings: Columns, count: int | None, notes: list[str]) -> Array:
 
 def _electrodes_of_table(
     readings: Columns,
-    electrodes: FilePath | npt.ArrayLike | None,
+    electrodes: FilePath | ArrayLike | None,
     spacing: float | None,
     notes: list[str],
-) -> tuple[dict[str, Array], Array]:
+) -> tuple[ByAxis, Array]:
     if electrodes is not None and spacing is not None:
         raise InputError("Give electrodes or spacing, not both.")
     if spacing is not None:
@@ -159,7 +159,7 @@ def _electrodes_of_table(
     return points, _numbers(readings, len(points["x"]), notes)
 
 
-def _listed(path: Path) -> dict[str, Array]:
+def _listed(path: Path) -> ByAxis:
     """Read a table of electrodes, in the order of their numbers if it has any."""
     table = read_table(path)
     points = coordinates(Columns(table))
@@ -172,7 +172,7 @@ def _listed(path: Path) -> dict[str, Array]:
     return points
 
 
-def _from_positions(readings: Columns) -> tuple[dict[str, Array], Array]:
+def _from_positions(readings: Columns) -> tuple[ByAxis, Array]:
     axes = list(coordinates(readings, "a"))
     places = np.full((len(readings["ax"]), 4, len(axes)), np.nan)
     for index, name in enumerate("abmn"):
@@ -218,11 +218,9 @@ def _values(readings: Columns, notes: list[str]) -> dict[str, Array]:
 
 
 def _errors(readings: Columns, resistance: Array | None, notes: list[str]) -> Array | None:
-    if (errors := readings.filled("err")) is None:
+    if (errors := readings.filled("err")) is None or not (errors > 0).any():
         return None
     errors = np.maximum(errors, 0.0)  # Instruments mark an unknown one with −1.
-    if not (errors > 0).any():
-        return None
     if readings.unit("err").lower().endswith(("ohm", "ω")):
         if resistance is None:
             raise InputError(f"{readings.table.source} has errors in Ω, which need a column R.")

@@ -88,17 +88,15 @@ def _table(rows: list[_Line], block: str, source: str) -> Table:
             f"{source}, line {rows[0].number}: the {block} have {width} columns. Name them in a "
             f'comment above, such as "# {example}".'
         )
-    columns = []
-    for position, (heading, column) in enumerate(
-        zip(headings, zip(*cells, strict=True), strict=False), start=1
-    ):
+    columns: list[Column] = []
+    for heading, column in zip(headings, zip(*cells, strict=True), strict=False):
         name, unit = name_and_unit(heading)
         # In this format, unlike in instruments' tables, rho is the resistance.
         if name.casefold() == "rho" and "m" not in unit.lower().replace("ohm", ""):
             heading, name = heading.replace(name, "R", 1), "R"
         if is_readings:  # A reading without a voltage is saved with an infinite factor.
             column = tuple("nan" if cell.lower().strip("+-") == "inf" else cell for cell in column)
-        columns.append(Column(position, heading, name, unit, column))
+        columns.append(Column(len(columns) + 1, heading, name, unit, column))
     has_commas = any("," in cell for own in cells for cell in own)
     return Table(source, columns, np.array([row.number for row in rows]), ".,"[has_commas])
 

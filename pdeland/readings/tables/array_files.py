@@ -5,7 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 from zipfile import ZipFile
 
 from pdeland._stack import import_h5py
@@ -15,9 +14,6 @@ from pdeland.readings.tables.headings import split_unit
 from pdeland.readings.tables.table import Column, Table
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from h5py import Group
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _POINT_NAMES = re.compile(
@@ -31,24 +27,22 @@ _OBJECTS = re.compile(rb"(?s)\x93NUMPY.{4}[^\n]*'\|O\d?'")
 type _Arrays = Iterator[tuple[str, np.ndarray]]
 
 
-def load_arrays(path: Path, variable: str | int | None) -> dict[str, np.ndarray]:
-    """Return a file's arrays by name: all, or those of one variable."""
+def load_arrays(path: Path, sheet: str | int | None) -> dict[str, np.ndarray]:
+    """Return a file's arrays by name: all, or those of the variable that `sheet` names."""
     is_matlab = path.suffix.lower() == ".mat"
     with parsing(path, "a MATLAB file" if is_matlab else "a NumPy file"):
-        arrays = dict(_matlab(path) if is_matlab else _numpy(path))
-    if variable is not None:
-        chosen = {name: array for name, array in arrays.items() if variable in name.split(".")}
-        if not chosen:
-            raise InputError(
-                f"{path} has no variable {variable!r}. Set sheet to one of: {', '.join(arrays)}."
-            )
-        arrays = chosen
-    return arrays
+        read = _numpy if not is_matlab else _matlab_hdf5 if import_h5py().is_hdf5(path) else _matlab
+        arrays = dict(read(path))
+    if sheet is None:
+        return arrays
+    if chosen := {name: array for name, array in arrays.items() if sheet in name.split(".")}:
+        return chosen
+    raise InputError(f"{path} has no variable {sheet!r}. Set sheet to one of: {', '.join(arrays)}.")
 
 
-def read_arrays(path: Path, variable: str | int | None) -> Table:
+def read_arrays(path: Path, sheet: str | int | None) -> Table:
     """Return the table in one matrix or record array, or in variables of equal length."""
-    arrays = load_arrays(path, variable)
+    arrays = load_arrays(path, sheet)
     # Scalars beside the data are settings.
     data = {name: np.squeeze(array) for name, array in arrays.items() if array.size > 1}
     arrays = data or {name: array.ravel() for name, array in arrays.items() if array.size}
@@ -125,39 +119,35 @@ def _holds_objects(content: bytes) -> bool:
 
 
 def _matlab(path: Path) -> _Arrays:
-    h5py = import_h5py()
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r", locking=False) as file:
-            yield from _hdf5_variables(file, "")
-    else:
-        from scipy.io import loadmat
+    from scipy.io import loadmat
 
-        yield from _struct_fields(loadmat(io.BytesIO(read_bytes(path)), simplify_cells=True), "")
-
-
-def _struct_fields(struct: Mapping[str, object], prefix: str) -> _Arrays:
-    for name, value in struct.items():
-        if isinstance(value, dict):
-            yield from _struct_fields(value, f"{prefix}{name}.")
-        elif not name.startswith("__") and isinstance(value, np.ndarray | int | float):
+    struct = loadmat(io.BytesIO(read_bytes(path)), simplify_cells=True)
+    for name, value in _variables(struct, hidden="__"):
+        if isinstance(value, np.ndarray | int | float):
             array = np.asarray(value)
             if array.dtype == object and all(isinstance(item, str) for item in array.flat):
                 array = array.astype(str)
             if array.dtype.kind in "biufcU":
-                yield prefix + name, array
+                yield name, array
 
 
-def _hdf5_variables(group: "Group", prefix: str) -> _Arrays:
-    for name, item in group.items():
-        if name.startswith("#"):
-            continue
-        if isinstance(item, Mapping):
-            yield from _hdf5_variables(item, f"{prefix}{name}.")
-        elif item.dtype.names == ("real", "imag"):
-            yield prefix + name, (item["real"] + 1j * item["imag"]).T
-        elif item.dtype.kind in "iuf" and not _is_encoded(item.attrs):
-            # MATLAB stores columns first.
-            yield prefix + name, np.asarray(item[()]).T
+def _matlab_hdf5(path: Path) -> _Arrays:
+    with import_h5py().File(path, "r", locking=False) as file:
+        for name, item in _variables(file, hidden="#"):
+            if item.dtype.names == ("real", "imag"):
+                yield name, (item["real"] + 1j * item["imag"]).T
+            elif item.dtype.kind in "iuf" and not _is_encoded(item.attrs):
+                # MATLAB stores columns first.
+                yield name, np.asarray(item[()]).T
+
+
+def _variables[T](struct: Mapping[str, T], *, hidden: str) -> Iterator[tuple[str, T]]:
+    """Yield what nested structs hold, by names such as "a.b", unless they begin with `hidden`."""
+    for name in (name for name in struct if not name.startswith(hidden)):
+        if isinstance(item := struct[name], Mapping):
+            yield from ((f"{name}.{key}", own) for key, own in _variables(item, hidden=hidden))
+        else:
+            yield name, item
 
 
 def _is_encoded(attributes: Mapping[str, object]) -> bool:

@@ -46,8 +46,5 @@ def with_length_unit(table: Table, text: str) -> Table:
     """Give the coordinates the unit that a note above the header states."""
     if not (stated := _LENGTH_UNIT.search(text, 0, _NOTES)):
         return table
-    columns = [
-        replace(column, unit=stated[1]) if column.header.lower() in ("x", "y", "z") else column
-        for column in table.columns
-    ]
-    return replace(table, columns=columns)
+    axes = [column for column in table.columns if column.header.lower() in ("x", "y", "z")]
+    return table.updated(replace(column, unit=stated[1]) for column in axes)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from pdeland.readings.tables.numerals import Cell
 
@@ -37,9 +38,10 @@ def split_unit(header: str) -> tuple[str, str]:
     return narrow, ""
 
 
-def looks_like_unit(cell: Cell) -> bool:
-    """Tell whether a cell could stand in a row of units."""
-    return bool(_BARE_UNIT.fullmatch(clean(cell).translate(_NARROW)))
+def are_units(cells: Sequence[Cell]) -> bool:
+    """Tell whether at least half of a row's filled cells could be units."""
+    filled = [clean(cell).translate(_NARROW) for cell in cells if str(cell).strip()]
+    return 2 * sum(bool(_BARE_UNIT.fullmatch(text)) for text in filled) >= len(filled)
 
 
 def bare_unit(cell: Cell) -> str:

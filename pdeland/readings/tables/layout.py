@@ -163,12 +163,9 @@ class _Sample:
 
     def header_of_words(self) -> _Layout | None:
         """The last row of words over the records' numbers, unless it holds the units of another."""
-        wordy = [
-            row
-            for row in range(self.first_record)
-            if self._is_most(self._words(row)) and not self.numbers[row] & self.numeric
-        ]
-        found = [row for row in wordy if not (row - 1 in wordy and _is_units(self.rows[row]))]
+        above = [row for row in range(self.first_record) if not self.numbers[row] & self.numeric]
+        wordy = [row for row in above if self._is_most(self._words(row))]
+        found = [r for r in wordy if not (r - 1 in wordy and headings.are_units(self.rows[r]))]
         return self._headed_by(found[-1]) if found else None
 
     def no_header(self) -> _Layout:
@@ -195,8 +192,8 @@ class _Sample:
         header, below = map(_without_comment_mark, self.rows[row : row + 2])
         # A row of units says "1" for a quantity that has none.
         ones = {index for index, cell in enumerate(below) if cell in ("1", "[1]", "(1)")}
-        is_free = row + 1 < self.first_record and self.numbers[row + 1] <= ones
-        units = below if is_free and _is_units(below) else []
+        is_no_record = row + 1 < self.first_record and self.numbers[row + 1] <= ones
+        units = below if is_no_record and headings.are_units(below) else []
         start = row + 1 + bool(units)
         records = itertools.compress(self.rows[start:], self.numbers[start:])
         return _Layout(header, units, start, max(map(_filled_width, [self.rows[row], *records])))
@@ -237,11 +234,6 @@ def _numeric_columns(numbers: list[set[int]]) -> set[int]:
 
 def _name(cell: Cell) -> str:
     return headings.split_unit(headings.clean(cell))[0]
-
-
-def _is_units(cells: Cells) -> bool:
-    filled = [cell for cell in cells if not is_blank([cell])]
-    return 2 * sum(map(headings.looks_like_unit, filled)) >= len(filled)
 
 
 def _fitted(cells: Cells, width: int, place: str, separator: str | None) -> Cells:

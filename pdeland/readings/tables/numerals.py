@@ -2,8 +2,8 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
+from unicodedata import category, normalize
 
 # A cell is text as it stands in the file, or a number that the file stores as one.
 type Cell = str | float
@@ -41,12 +41,7 @@ class AmbiguousNumberError(ValueError):
 def _tidy(text: str) -> str:
     # Not NFKC as a whole, which would read 10² as 102.
     if not text.isascii():
-        text = "".join(
-            letter
-            if unicodedata.category(letter) == "No"
-            else unicodedata.normalize("NFKC", letter)
-            for letter in text
-        )
+        text = "".join(sign if category(sign) == "No" else normalize("NFKC", sign) for sign in text)
     text = text.translate(_SIGNS).strip().lower()
     if text[:1] == "(" and text[-1:] == ")":
         return "-" + text[1:-1].strip()

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
@@ -89,13 +89,11 @@ class Table:
 
     def column(self, key: str | int) -> Column:
         """Return a column by heading, with or without its unit, or by position from 1."""
-        if isinstance(key, str):
-            wanted = unicodedata.normalize("NFC", key).strip()
-            found = [column for column in self.columns if column.is_called(wanted)]
-            found = found or [c for c in self.columns if c.is_called(wanted, str.casefold)]
-            found = found or [column for column in self.columns if str(column.position) == wanted]
-        else:
-            found = [column for column in self.columns if column.position == key]
+        wanted = unicodedata.normalize("NFC", str(key)).strip()
+        headed = self.columns if isinstance(key, str) else []
+        found = [column for column in headed if column.is_called(wanted)]
+        found = found or [column for column in headed if column.is_called(wanted, str.casefold)]
+        found = found or [column for column in self.columns if str(column.position) == wanted]
         if len(found) == 1:
             return found[0]
         problem = "several columns" if found else "no column"
@@ -106,6 +104,10 @@ class Table:
             f"{self.source} has {problem} {key!r}.{suggestion} Choose by heading, or by position "
             f"from 1: {self.listing()}."
         )
+
+    def updated(self, columns: Iterable[Column]) -> "Table":
+        """Return the table with these columns, in place of any that have their positions."""
+        return replace(self, columns=[*{c.position: c for c in (*self.columns, *columns)}.values()])
 
     def without(self, columns: Container[Column]) -> "Table":
         """Return the table of the other columns."""

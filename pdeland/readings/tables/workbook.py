@@ -20,10 +20,8 @@ def read_workbook(path: Path, sheet: str | int | None, decimal: str | None) -> T
 
     content = read_bytes(path)
     with parsing(path, "an xlsx workbook"):
-        results, formulas = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
-            for data_only in (True, False)
-        )
+        results = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=False)
         sheets = {title: _rows(results, formulas, title) for title in _titles(results, sheet, path)}
     tables, errors = {}, []
     for title, rows in sheets.items():
@@ -46,11 +44,9 @@ def _titles(workbook: "Workbook", sheet: str | int | None, path: Path) -> list[s
         return [title for title in titles if workbook[title].sheet_state == "visible"]
     by_name = [title for title in titles if title.strip().lower() == str(sheet).strip().lower()]
     by_position = [title for position, title in enumerate(titles, 1) if position == sheet]
-    if not by_name + by_position:
-        raise InputError(
-            f"{path} has no sheet {sheet!r}. Set sheet to one of: {', '.join(titles)}."
-        )
-    return (by_position + by_name)[:1]
+    if found := by_position + by_name:
+        return found[:1]
+    raise InputError(f"{path} has no sheet {sheet!r}. Set sheet to one of: {', '.join(titles)}.")
 
 
 def _rows(results: "Workbook", formulas: "Workbook", title: str) -> list[Row]:
