@@ -14,6 +14,17 @@ _MOST_PATCHES = 4000
 _NORMAL_QUARTILE = 0.6744897501960817
 
 
+class SparseReadingsError(InputError):
+    """The readings do not show their noise. `cause` is the message without its remedy."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} Give the noise level, or use the hold-out stop.")
+        self.cause = cause
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return type(self), (self.cause,)
+
+
 def noise_level_of(std: float, count: int, *, model_error: float = 0.0) -> float:
     """Return δ for `count` readings with independent errors of deviation `std`.
 
@@ -39,10 +50,7 @@ def _local_misfits(points: Array, values: Array, degree: int) -> Array:
     powers = np.array([power for power in exponents if sum(power) <= degree])
     neighbours = 2 * len(powers) + 1
     if len(points) < max(3 * neighbours, 30):
-        raise InputError(
-            f"{len(points)} readings are too few to estimate the noise. Give the noise level, "
-            "or use the hold-out stop."
-        )
+        raise SparseReadingsError(f"{len(points)} readings are too few to estimate the noise.")
     centres = np.arange(0, len(points), math.ceil(len(points) / _MOST_PATCHES))
     distances, patches = KDTree(points).query(points[centres], k=neighbours)
     radii = np.where(distances[:, -1] > 0, distances[:, -1], 1.0)
@@ -78,8 +86,8 @@ def estimate_noise(points: npt.ArrayLike, values: npt.ArrayLike) -> float:
         raise InputError("The points and values must be finite. Drop the missing ones first.")
     fine, coarse = (_robust_deviation(_local_misfits(places, readings, d)) for d in (4, 3))
     if not 0.8 * coarse <= fine <= 1.25 * coarse:
-        raise InputError(
+        raise SparseReadingsError(
             f"The readings are too sparse to estimate their noise (fits of degree 3 and 4 give "
-            f"{coarse:.3g} and {fine:.3g}). Give the noise level, or use the hold-out stop."
+            f"{coarse:.3g} and {fine:.3g})."
         )
     return min(fine, coarse)

@@ -26,14 +26,17 @@ _REACH = (0.01, 0.04)
 
 
 class PointsOutsideError(InputError):
-    """Some points are far outside the mesh. `rows` has their indices."""
+    """Some points are far outside the mesh.
 
-    def __init__(self, message: str, rows: Array) -> None:
+    `rows` has their indices. `spans` ends the message, and says where the mesh and the points lie.
+    """
+
+    def __init__(self, message: str, rows: Array, spans: str = "") -> None:
         super().__init__(message)
-        self.rows = rows
+        self.rows, self.spans = rows, spans
 
-    def __reduce__(self) -> tuple[type, tuple[str, Array]]:
-        return type(self), (str(self), self.rows)
+    def __reduce__(self) -> tuple[type, tuple[str, Array, str]]:
+        return type(self), (str(self), self.rows, self.spans)
 
 
 @dataclass(frozen=True)
@@ -186,13 +189,15 @@ def locate(mesh: Mesh, points: npt.ArrayLike) -> Location:
     outside = np.flatnonzero(np.isinf(gaps))
     if len(outside):
         shown = places[:, : 3 if places[:, dimension:].any() else dimension]
-        raise PointsOutsideError(
-            f"{len(outside)} of {len(places)} points are outside the mesh, the first being point "
-            f"{outside[0]} at {tuple(shown[outside[0]].tolist())}. The mesh spans "
-            f"{_describe_box(low[:dimension], high[:dimension])} and the points span "
-            f"{_describe_box(shown.min(axis=0), shown.max(axis=0))}. Are they in the same units?",
-            outside,
+        spans = (
+            f"The mesh spans {_describe_box(low[:dimension], high[:dimension])} and the points "
+            f"span {_describe_box(shown.min(0), shown.max(0))}. Are they in the same units?"
         )
+        message = (
+            f"{len(outside)} of {len(places)} points are outside the mesh, the first being point "
+            f"{outside[0]} at {tuple(shown[outside[0]].tolist())}. {spans}"
+        )
+        raise PointsOutsideError(message, outside, spans)
     labels = np.full(len(places), np.iinfo(np.int64).max)
     nearest = search.gaps == gaps
     labels[nearest] = search.labels[search.cells[nearest]]

@@ -1,11 +1,11 @@
 """A problem file's text to plain tables, with the overrides of the command line."""
 
 import re
+import sys
 import tomllib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.files.text import read_bytes, read_text
@@ -31,8 +31,7 @@ def read_tables(path: Path, overrides: Sequence[str]) -> Table:
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1 if found else -1].strip()
+        line = text.split("\n")[_line_index(error)].strip()
         hint = next(hint for pattern, hint in _HINTS if re.search(pattern, line))
         shown = "".join(filter(str.isprintable, line[:80]))
         raise InputError(f"{path} is not valid TOML: {error}: `{shown}`. {hint}") from None
@@ -40,6 +39,15 @@ def read_tables(path: Path, overrides: Sequence[str]) -> Table:
     for override in overrides:
         _apply(tables, override)
     return tables
+
+
+def _line_index(error: Exception) -> int:
+    """Return the index of the line at fault, or else of the last."""
+    if sys.version_info >= (3, 14):
+        return error.lineno - 1 if isinstance(error, tomllib.TOMLDecodeError) else -1
+    # Until then, tomllib tells the line in its message alone.
+    found = re.search(r"at line (\d+)", str(error))
+    return int(found[1]) - 1 if found else -1
 
 
 def _doubt_code_page(path: Path, tables: Table) -> None:
@@ -53,7 +61,7 @@ def _doubt_code_page(path: Path, tables: Table) -> None:
         )
 
 
-def _parsed(value: str) -> Any:
+def _parsed(value: str) -> object:
     try:
         return tomllib.loads(f"value = {value}")["value"]
     except (ValueError, RecursionError):
@@ -68,7 +76,7 @@ def _apply(tables: Table, override: str) -> None:
     names = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."]+)', path)]
     if not equals or not names:
         raise InputError(f'--set needs KEY=VALUE, such as method.penalty=tv, not "{override}".')
-    table: Any = tables
+    table: object = tables
     for name in names[:-1]:
         if isinstance(table, list) and name.isdecimal() and 1 <= int(name) <= len(table):
             table = table[int(name) - 1]

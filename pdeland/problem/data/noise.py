@@ -9,7 +9,7 @@ from pdeland.problem.config.settings import Experiment, Settings
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Measurements
 from pdeland.spaces.base import Array
-from pdeland.spaces.noise import estimate_noise, noise_level_of
+from pdeland.spaces.noise import SparseReadingsError, estimate_noise, noise_level_of
 
 import numpy as np
 
@@ -94,10 +94,8 @@ def _estimated(readings: Measurements) -> float:
     try:
         each = [estimate_noise(places[part], readings.values[part]) for part in parts]
         return each[0] if len(each) == 1 else float(np.sqrt(np.mean(np.square(each))))
-    except InputError as error:
-        raise InputError(
-            f"{str(error).partition(' Give')[0]} Set data.noise_std to a number, or remove it."
-        ) from None
+    except SparseReadingsError as error:
+        raise InputError(f"{error.cause} Set data.noise_std to a number, or remove it.") from None
 
 
 def _deviations(experiment: Experiment, readings: Measurements) -> tuple[Array | None, str]:

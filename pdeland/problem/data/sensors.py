@@ -265,8 +265,7 @@ def observe_sensors(
         unit = f" The file's are in {readings.units['x']}." if "x" in readings.units else ""
         raise InputError(
             f"{readings.source}, row {rows[first]}: the sensor at {tuple(points[first].tolist())} "
-            f"is outside the mesh ({len(error.rows)} of {len(points)} are). "
-            f"{str(error)[str(error).find('The mesh spans') :]}{unit}"
+            f"is outside the mesh ({len(error.rows)} of {len(points)} are). {error.spans}{unit}"
         ) from None
     size = np.ptp(context.domain.describe()["bounding_box"], axis=0).max()
     if np.ptp(points, axis=0).any() and (reach := np.abs(points).max()) < _HUDDLED * size:
