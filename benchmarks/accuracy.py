@@ -25,8 +25,9 @@ class Case:
         self.path = FOLDER / name / "problem.toml"
         problem = Problem(read_settings(self.path))
         self.F, self.data, unknown = problem.operator, problem.data, problem.unknowns[0]
-        self.std = float(problem.settings.experiments[0].data["noise_std"])
-        self.lower = unknown.table["lower"]
+        std, lower = problem.settings.data.noise_std, unknown.section.lower
+        assert isinstance(std, float) and isinstance(lower, float | None)
+        self.std, self.lower = std, lower
         self.truth = np.asarray(unknown.truth)
         self.physical: Callable[[Any], Any] = np.exp if unknown.is_log else np.asarray
 

@@ -4,8 +4,9 @@ import json
 import shutil
 from unittest import mock
 
-from pdeland.problem.config import schema, sections
+from pdeland.problem.config import schema
 from pdeland.problem.config.settings import read_settings
+from pdeland.problem.kinds.reaction import KIND
 from pdeland.problem.problem import Problem
 
 import numpy as np
@@ -30,12 +31,21 @@ def test_an_example_of_init_keeps_its_fingerprint_and_its_result(kind, tmp_path)
 
 
 def test_a_new_key_counts_only_where_it_differs_from_its_default():
-    path, key = RELEASED / "init/reaction/problem.toml", {"new": schema.Key(schema.number, 2.0)}
+    def grown(section):
+        class Grown(section):
+            new: float = schema.key(schema.number, 2.0)
+
+        return Grown
+
+    path = RELEASED / "init/reaction/problem.toml"
     before = json.dumps(read_settings(path).effective())
-    grown = {name: key | dict(keys) for name, keys in sections.COMMON.items()} | {"more": key}
-    with mock.patch.dict(sections.COMMON, grown):
+    sections = KIND.sections.section_types() | {"more": schema.Section}
+    annotations = {name: grown(section) for name, section in sections.items()}
+    experiment = type("Grown", (KIND.sections,), {"__annotations__": annotations})
+    with mock.patch.object(KIND, "sections", experiment):
         assert json.dumps(read_settings(path).effective()) == before
         assert read_settings(path, ["data.new=3"]).effective()["data"]["new"] == 3
+        assert read_settings(path, ["more.new=3"]).effective()["more"] == {"new": 3}
 
 
 @pytest.mark.parametrize("line", ["format=1", "format="])

@@ -1,10 +1,10 @@
 """[boundary] as Dirichlet conditions and as terms of the residual."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from pdeland.errors import InputError
-from pdeland.problem.config.schema import Table, mentioned
-from pdeland.problem.config.sections import FREE
+from pdeland.problem.config.schema import Formula, mentioned
+from pdeland.problem.config.sections import FREE, Condition, VectorCondition
 from pdeland.problem.experiment_terms import Terms
 from pdeland.problem.parameters.parameter_types import FieldParameter, RegionParameter
 from pdeland.spaces.base import Array
@@ -25,14 +25,14 @@ class Conditions:
         unknown_values: The Functions and Constants in them that stand for unknowns.
     """
 
-    def __init__(self, terms: Terms, boundary: Table) -> None:
+    def __init__(self, terms: Terms, boundary: Mapping[str, Condition]) -> None:
         self._terms, self._context, self._boundary = terms, terms.context, boundary
         self._tags = self._context.shares(boundary)
         for name, condition in boundary.items():
-            if "dirichlet" not in condition:
+            if condition.dirichlet is None:
                 self._context.domain.ds(name)  # Refuses a boundary inside the mesh.
         self._space = self._context.space(self._context.degree)
-        self._known: list[tuple[fem.Function, Array, Any, str]] = []
+        self._known: list[tuple[fem.Function, Array, Formula, str]] = []
         self.bcs: list[fem.DirichletBC] = []
         self.unknown_values: list[fem.Function | fem.Constant] = []
         for component in range(terms.components):
@@ -42,7 +42,7 @@ class Conditions:
         context, facets, values = self._context, self._context.facet_tags, fem.Function(self._space)
         fixed, known = np.zeros(len(values.x.array), dtype=bool), []
         for name in reversed(self._tags):
-            where, given = f"boundary.{name}.dirichlet", self._boundary[name].get("dirichlet")
+            where, given = f"boundary.{name}.dirichlet", self._boundary[name].dirichlet
             if given is None or (value := self._terms.each(given, where)[component]) == FREE:
                 continue
             own_facets = facets.indices[np.isin(facets.values, list(self._tags[name]))]
@@ -53,23 +53,20 @@ class Conditions:
                 self.unknown_values.append(self._unknown_value(unknown, where))
                 self._add(self.unknown_values[-1], nodes, component)
             else:
+                assert isinstance(value, float | str)
                 self._known.append((values, nodes, value, where))
                 known.append(nodes)
         if known:
             self._add(values, np.sort(np.concatenate(known)), component)
 
     def _unknown_value(self, name: str, where: str) -> fem.Function | fem.Constant:
-        parameter = self._terms.parameter[name]
-        if isinstance(parameter, RegionParameter) or (
-            isinstance(parameter, FieldParameter) and self._context.degree > 1
-        ):
+        parameter = self._terms.parameters[name]
+        is_field = isinstance(parameter, FieldParameter)
+        if isinstance(parameter, RegionParameter) or (is_field and self._context.degree > 1):
             raise InputError(
                 f"{where} can be an unknown number or history, or a field if model.degree is 1."
             )
-        link = (
-            parameter.nodal(where) if isinstance(parameter, FieldParameter) else parameter.present
-        )
-        return self._terms.holder(name, link)
+        return self._terms.holder(name, parameter.nodal(where) if is_field else parameter.present)
 
     def _add(self, value: fem.Function | fem.Constant, nodes: Array, component: int) -> None:
         space, nodes = self._terms.u.function_space, nodes.astype(np.int32)
@@ -98,19 +95,23 @@ class Conditions:
         """Subtract what flows in: g for Neumann, coefficient·(ambient − u) for Robin."""
         terms = self._terms
         for name, tags in self._tags.items():
-            ((sort, given),) = self._boundary[name].items()
-            where = f"boundary.{name}.{sort}"
-            if sort == "dirichlet" or not tags:
+            condition, where = self._boundary[name], f"boundary.{name}"
+            if not tags:
                 continue
-            if sort == "neumann":
-                outflow = -terms.vector(given, where)
-            elif sort == "pressure":
+            if condition.neumann is not None:
+                outflow = -terms.vector(condition.neumann, f"{where}.neumann")
+            elif robin := condition.robin:
+                ambient = terms.vector(robin.ambient, f"{where}.robin.ambient")
+                coefficient = terms.term(robin.coefficient, f"{where}.robin.coefficient")
+                outflow = coefficient * (terms.mean - ambient)
+            elif isinstance(condition, VectorCondition) and condition.pressure is not None:
+                where += ".pressure"
                 if terms.components != self._context.dimension or terms.components == 1:
                     raise InputError(f"{where} needs a state with a component for each axis.")
-                outflow = terms.term(given, where) * ufl.FacetNormal(self._context.mesh)
+                outflow = terms.term(condition.pressure, where) * ufl.FacetNormal(
+                    self._context.mesh
+                )
             else:
-                ambient = terms.vector(given["ambient"], f"{where}.ambient")
-                coefficient = terms.term(given["coefficient"], f"{where}.coefficient")
-                outflow = coefficient * (terms.mean - ambient)
+                continue
             residual += ufl.inner(outflow, terms.v) * self._context.ds(tags)
         return residual

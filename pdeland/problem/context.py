@@ -1,17 +1,18 @@
 """What all experiments of a problem share: the mesh, the spaces and the known fields."""
 
 from collections.abc import Callable, Hashable, Iterable
-from functools import cached_property
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 from pdeland.errors import InputError
 from pdeland.meshes import Domain, box_mesh, evaluate_field_file
 from pdeland.meshes.domain import ALL
 from pdeland.meshes.formats import FIELD_SUFFIXES, read_mesh_file
 from pdeland.meshes.loading.mesh_reader import RefinedMesh, read_and_refine, spread
-from pdeland.problem.config.contents import Contents
-from pdeland.problem.config.schema import Table, is_file, mentioned
+from pdeland.problem.config.contents import Contents, Experiment
+from pdeland.problem.config.schema import Field, FileField, Formula, mentioned
+from pdeland.problem.config.sections import TimeSection
 from pdeland.problem.expressions import evaluate_expression, parse_expression
 from pdeland.problem.ranks import copies_pay
 from pdeland.readings import read_readings
@@ -24,6 +25,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, meshtags
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 
 def by_precedence(names: Iterable[str]) -> list[str]:
@@ -31,7 +33,7 @@ def by_precedence(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: name != ALL)
 
 
-class ProblemContext:
+class ProblemContext[E: Experiment]:
     """The mesh and the objects on it. Equal settings give the same object, as `System` needs.
 
     Args:
@@ -51,58 +53,53 @@ class ProblemContext:
     """
 
     def __init__(
-        self, settings: Contents[Any], finer: int = 0, *, is_simulation: bool = False
+        self, settings: Contents[Any, E], finer: int = 0, *, is_simulation: bool = False
     ) -> None:
-        self.settings, self.finer, self.is_simulation = settings, finer, is_simulation
-        self.refine = settings["mesh"]["refine"] + finer
+        self.settings: Final = settings
+        self.refine, self.is_simulation = settings.mesh.refine + finer, is_simulation
         self.files: dict[str, Path] = {}
         self._kept: dict[Hashable, Any] = {}
         self.readers = MPI.COMM_WORLD
-        self._build_domain(settings["mesh"])
+        self._build_domain()
         self.mesh, self.comm = self.domain.mesh, self.domain.mesh.comm
         self.dimension = self.mesh.topology.dim
         self.axes = "xyz"[: self.dimension]
-        self.degree = settings.experiments[0].model["degree"]
-        is_cellwise = settings["unknown"]["element"] == "DG0"
+        self.degree, is_cellwise = settings.model.degree, settings.unknown.element == "DG0"
         self.parameter = fem.Function(self.space(0 if is_cellwise else 1), name="unknown")
-        time = settings.sections.get("time", {})
-        self.theta, self.times = time.get("theta", 1.0), None
-        if time.get("end") is not None:
-            self.times = np.linspace(
-                time["start"] or 0.0, time["end"], (time["steps"] << finer) + 1
-            )
-        elif settings["solver"]["memory_gb"] is not None:
+        time, self.times = settings.time, None
+        self.theta = time.theta if isinstance(time, TimeSection) else 1.0
+        if time and time.end is not None and time.steps:
+            self.times = np.linspace(time.start or 0.0, time.end, (time.steps << finer) + 1)
+        elif settings.solver.memory_gb is not None:
             raise InputError("solver.memory_gb is for the states of a model in time. Remove it.")
 
     def _wants_copies(self) -> bool:
         settings, ranks = self.settings, MPI.COMM_WORLD.size
-        split, experiments = settings["solver"]["split"] or "auto", settings.experiments
+        split, experiments = settings.solver.split or "auto", settings.experiments
         if split == "experiments" and not settings.kind.copies_mesh:
             raise InputError("This kind of model always splits its mesh. Remove solver.split.")
         if ranks == 1 or self.is_simulation or not settings.kind.copies_mesh:
             return False
         mesh = self.domain.describe()
-        nodes = mesh["vertices"] * experiments[0].model["degree"] ** mesh["dimension"]
+        nodes = mesh["vertices"] * settings.model.degree ** mesh["dimension"]
         return copies_pay(nodes, len(experiments), ranks) if split == "auto" else split != "mesh"
 
-    def _build_domain(self, mesh: Table) -> None:
-        world, stored = MPI.COMM_WORLD, None
-        if mesh["file"] is not None:
-            path = self.path(mesh["file"])
-            facets = self.path(mesh["facets"]) if mesh["facets"] else None
+    def _build_domain(self) -> None:
+        mesh, world, stored = self.settings.mesh, MPI.COMM_WORLD, None
+        if mesh.file is not None:
+            path, facets = self.path(mesh.file), self.path(mesh.facets) if mesh.facets else None
             stored = on_root(world, lambda: read_and_refine(path, facets, self.refine))
-        self.domain, self.copies = self._domain(mesh, stored, world), MPI.COMM_SELF
+        self.domain, self.copies = self._domain(stored, world), MPI.COMM_SELF
         if self._wants_copies():
-            self.domain, self.copies = self._domain(mesh, world.bcast(stored), MPI.COMM_SELF), world
+            self.domain, self.copies = self._domain(world.bcast(stored), MPI.COMM_SELF), world
 
-    def _domain(self, mesh: Table, stored: RefinedMesh | None, comm: MPI.Comm) -> Domain:
-        if mesh["file"] is not None:
-            return spread(stored, comm)
-        if mesh["box"] is None:
-            return self.settings.kind.domain(self)
-        return box_mesh(
-            mesh["box"], mesh["cells"], cell_type=mesh["cell_type"], refine=self.refine, comm=comm
-        )
+    def _domain(self, stored: RefinedMesh | None, comm: MPI.Comm) -> Domain:
+        mesh, refine = self.settings.mesh, self.refine
+        if mesh.box and mesh.cells:
+            return box_mesh(
+                mesh.box, mesh.cells, cell_type=mesh.cell_type, refine=refine, comm=comm
+            )
+        return spread(stored, comm) if mesh.is_given else self.settings.kind.domain(self)
 
     def path(self, name: str) -> Path:
         """Return an input file's path. Its contents become part of the problem's digest."""
@@ -150,9 +147,10 @@ class ProblemContext:
         marks[fem.locate_dofs_topological(space, dimension, entities, remote=False)] = 1
         return layout.with_ghosts(layout.accumulate(marks)) > 0
 
-    def in_region(self, space: fem.FunctionSpace, name: str | int) -> Array:
-        """Tell which local entries lie in a region or on its edge."""
-        return self.touched(space, self.dimension, self.domain.cells(name))
+    def in_region(self, space: fem.FunctionSpace, *names: str | int) -> Array:
+        """Tell which local entries lie in one of these regions or on its edge."""
+        cells = np.concatenate([self.domain.cells(name) for name in names])
+        return self.touched(space, self.dimension, cells)
 
     @cached_property
     def facet_tags(self) -> MeshTags:
@@ -182,16 +180,18 @@ class ProblemContext:
         """Return the measure on the exterior facets with these `facet_tags`."""
         return ufl.Measure("ds", self.mesh, tuple(sorted(tags)), subdomain_data=self.facet_tags)
 
-    def evaluate(self, formula: Any, points: Array, where: str, **others: Array | float) -> Array:
+    def evaluate(
+        self, formula: Formula, points: Array, where: str, **others: Array | float
+    ) -> Array:
         """Evaluate a number or a formula at this rank's points."""
         variables = dict(zip(self.axes, points.T, strict=True))
         with shared_errors(self.comm):
             return evaluate_expression(formula, variables | others, where=where)
 
-    def values(self, field: Any, space: fem.FunctionSpace, where: str) -> Array:
+    def values(self, field: Field, space: fem.FunctionSpace, where: str) -> Array:
         """Return a field of the problem file at a space's local entries."""
         points = self.points(space)
-        if is_file(field):
+        if isinstance(field, FileField):
             return self._from_file(field, points)
         if not isinstance(field, dict):
             return self.evaluate(field, points, where)
@@ -200,9 +200,11 @@ class ProblemContext:
             values[inside] = self.evaluate(field[name], points[inside], f"{where}.{name}")
         return values
 
-    def _partition(self, table: Table, space: fem.FunctionSpace, where: str) -> dict[str, Array]:
+    def _partition(
+        self, regions: Iterable[str], space: fem.FunctionSpace, where: str
+    ) -> dict[str, Array]:
         """Give each local entry to the region that decides its value."""
-        names, owners = by_precedence(table), np.full(len(self.points(space)), -1)
+        names, owners = by_precedence(regions), np.full(len(self.points(space)), -1)
         for index, name in enumerate(names):
             owners[self.in_region(space, name)] = index
         if on_any_rank(self.comm, (owners < 0).any()):
@@ -212,20 +214,15 @@ class ProblemContext:
             )
         return {name: owners == index for index, name in enumerate(names)}
 
-    def _from_file(self, field: Table, points: Array) -> Array:
-        path = self.path(field["file"])
+    def _from_file(self, field: FileField, points: Array) -> Array:
+        path = self.path(field.file)
         if path.suffix.lower() in FIELD_SUFFIXES:
-            return evaluate_field_file(path, points, name=field["field"], comm=self.readers)
+            return evaluate_field_file(path, points, name=field.field, comm=self.readers)
         from scipy.spatial import KDTree
 
-        columns = {"value": field["field"]} if field["field"] else None
+        columns, comm = {"value": field.field} if field.field else None, self.readers
         table = read_readings(
-            path,
-            dimension=self.dimension,
-            columns=columns,
-            components=1,
-            timed=False,
-            comm=self.readers,
+            path, dimension=self.dimension, columns=columns, components=1, timed=False, comm=comm
         )
         low, high = np.array(self.domain.describe()["bounding_box"])
         spans = np.minimum(table.points.max(0), high) - np.maximum(table.points.min(0), low)
@@ -238,15 +235,15 @@ class ProblemContext:
         nudge = 1e-10 * (high - low) * np.array([1.0, 0.618, 0.382])[: self.dimension]
         return table.values[KDTree(table.points).query(points + nudge)[1]]
 
-    def _file_degree(self, field: Table) -> int:
+    def _file_degree(self, field: FileField) -> int:
         """Return 0 for a field that is stored by cell, and 1 otherwise."""
-        path = self.path(field["file"])
+        path = self.path(field.file)
         if path.suffix.lower() not in FIELD_SUFFIXES:
             return 1
         file = read_mesh_file(path)
-        return int(file.choose_field(field["field"], "field") in file.point_fields)
+        return int(file.choose_field(field.field, "field") in file.point_fields)
 
-    def function(self, field: Any, space: fem.FunctionSpace, where: str) -> fem.Function:
+    def function(self, field: Field, space: fem.FunctionSpace, where: str) -> fem.Function:
         """Return a field of the problem file as a new Function."""
         return self._holding(space, self.values(field, space, where))
 
@@ -255,18 +252,18 @@ class ProblemContext:
         function.x.array[:] = values
         return function
 
-    def known(self, field: Any, where: str, /, **variables: Any) -> Any:
+    def known(self, field: Field, where: str, /, **variables: Expr) -> Expr:
         """Return a field for use in a form. `variables` are UFL expressions, such as u or t."""
         if isinstance(field, str) and not variables:
             self.evaluate(field, self.points(self.space(0)), where)  # Says where it is undefined.
         return self.term(field, where, **variables)
 
-    def term(self, field: Any, where: str, /, **variables: Any) -> Any:
+    def term(self, field: Field, where: str, /, **variables: Expr) -> Expr:
         """Like `known`, for a field that need be defined on a part of the mesh alone."""
         used = [str(variables[name]) for name in mentioned(field, variables)]
         return self.once((where, repr(field), *used), lambda: self._term(field, where, variables))
 
-    def _term(self, field: Any, where: str, variables: dict[str, Any]) -> Any:
+    def _term(self, field: Field, where: str, variables: dict[str, Expr]) -> Expr:
         cellwise = self.space(0)
         if isinstance(field, int | float):
             # A Constant, so that another number needs no new compilation.
@@ -274,7 +271,7 @@ class ProblemContext:
         if isinstance(field, str):
             coordinates = dict(zip(self.axes, ufl.SpatialCoordinate(self.mesh), strict=True))
             return parse_expression(field, coordinates | variables, where=where)
-        if is_file(field):
+        if isinstance(field, FileField):
             degree = from_root(self.readers, lambda: self._file_degree(field))
             return self.function(field, self.space(degree), where)
         if not any(isinstance(entry, str) for entry in field.values()):
@@ -287,3 +284,8 @@ class ProblemContext:
             )
             for name, inside in self._partition(field, cellwise, where).items()
         )
+
+
+def once_for_context[C: ProblemContext, T](make: Callable[[C], T]) -> Callable[[C], T]:
+    """Let a function of the context keep its result there."""
+    return wraps(make)(lambda context: context.once(make, lambda: make(context)))

@@ -4,18 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
 from pdeland.errors import InputError
 from pdeland.files.csv_files import write_csv
 from pdeland.meshes import Domain
 from pdeland.operators.base import ArrayOperator
 from pdeland.problem.config.contents import Contents, Experiment
-from pdeland.problem.config.schema import Keys
+from pdeland.problem.config.sections import Condition
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.problem.plan import Plan
+from pdeland.readings import Readings
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -24,52 +24,47 @@ from dolfinx import fem
 if TYPE_CHECKING:
     from pdeland.models.resistivity import Resistivity
 
+# Yields the state for the unknowns' values, as pairs of a time (0 if there is none) and a Function.
+type States = Callable[[fem.Function | Array], Iterable[tuple[float, fem.Function]]]
+
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
+class Measurements(Readings):
     """One experiment's readings, flat and in the order of its operator's data.
 
+    Each component of a vector is a reading. A missing one may stay, as NaN. `points` has no columns
+    if the readings have no place, and `rows` is 0 for those that have no row.
+
     Attributes:
-        values: NaN marks a reading that is missing.
-        labels: The columns that tell readings apart, such as x, y and t, or injection and
-            measurement. Columns called x, y and z are coordinates, and t is a time. A vector's
-            components follow each other, with "x", "y" or "z" in the column "component".
-        std: Each reading's deviation, if the file has them.
         source: The file, for messages.
-        rows: Each reading's row in it.
-        units: Those that the file states, by label or for "value".
-        dropped: How many of the file's readings were left out.
-        columns: The headings of the file's columns that were used, by role.
-        unused: The headings of its other columns.
-        start: The date or clock time at which t is 0, if the file has such times.
+        tags: What else than place and time tells readings apart, such as injection and measurement.
+            A vector's components follow each other, with "x", "y" or "z" as their "component".
         sizes: What a relative error is a share of, where that is not the size of `values`.
         is_log: Whether `values` are natural logarithms. Then `std` holds the relative errors, with
             `data.relative_error` in them already.
     """
 
-    values: Array
-    labels: dict[str, Array]
-    std: Array | None = None
     source: str = ""
-    rows: Array | None = None
-    units: dict[str, str] = field(default_factory=dict)
-    dropped: int = 0
-    columns: dict[str, list[str]] = field(default_factory=dict)
-    unused: list[str] = field(default_factory=list)
-    start: str | None = None
+    tags: dict[str, Array] = field(default_factory=dict)
     sizes: Array | None = None
     is_log: bool = False
+
+    @classmethod
+    def blank(cls, count: int, **tags: Array) -> Self:
+        """Return readings of 0 that have only these tags."""
+        points, values, rows = np.empty((count, 0)), np.zeros(count), np.zeros(count, dtype=int)
+        return cls(points, values, None, None, None, rows, 0, {}, "value", tags=tags)
+
+    @property
+    def labels(self) -> dict[str, Array]:
+        """All the columns that tell readings apart."""
+        times = {} if self.times is None else {"t": self.times}
+        return dict(zip("xyz", self.points.T, strict=False)) | times | self.tags
 
     @property
     def components(self) -> int:
         """How many of the values make up one reading at a point."""
-        return len(set(self.labels["component"].tolist())) if "component" in self.labels else 1
-
-    @property
-    def points(self) -> Array | None:
-        """A row of coordinates for each reading, if they have any."""
-        axes = [self.labels[axis] for axis in "xyz" if axis in self.labels]
-        return np.column_stack(axes) if axes else None
+        return len(set(self.tags["component"].tolist())) if "component" in self.tags else 1
 
 
 @dataclass(frozen=True)
@@ -78,28 +73,26 @@ class Forward:
 
     Attributes:
         operator: From the unknowns, in physical scale, to the readings. It may be a `System`.
-        states: Yields the state for a parameter, as pairs of a time (0 if there is none) and a
-            Function. They go to `state.xdmf`.
+        states: Those that go to `state.xdmf`.
         plan: The kind's own way to fit the readings of a lone experiment, if it has one.
         used: The names of the unknowns that it depends on, or None for all.
     """
 
     operator: ArrayOperator
-    states: Callable[[Any], Iterable[tuple[float, fem.Function]]] | None = None
+    states: States | None = None
     plan: Plan | None = None
     used: frozenset[str] | None = None
 
 
-class Kind(ABC):
+class Kind[E: Experiment](ABC):
     """A value of `model.kind`. Every rank calls every method but `write` and `findings`.
 
     Attributes:
         equation: The PDE and its unknown, in one line.
-        keys: The kind's own keys by section, beside those in `sections.COMMON`.
+        sections: The class of its experiments, which declares its keys.
         coefficients: The terms of the equation that may be unknown, by name. The first is the
             kind's own unknown, which [unknown] describes.
-        has_vector_states: Whether boundary conditions may have components.
-        boundary_variables: Those of the formulas in [boundary], or "" if it has no such section.
+        condition: The class of [boundary.NAME], if the kind is an equation.
         example: The files that `pdeland init` writes, by name. Its problem.toml has a [simulate]
             section, from which the readings are made.
         written_suffixes: Those of the files that `write` makes.
@@ -108,53 +101,48 @@ class Kind(ABC):
     """
 
     equation: str
-    keys: Mapping[str, Keys] = MappingProxyType({})
+    sections: type[E]
     coefficients: Mapping[str, Coefficient]
-    has_vector_states = False
-    boundary_variables = ""
+    condition = Condition
     example: Mapping[str, str]
     written_suffixes: tuple[str, ...] = (".csv", ".txt")
     builds_mesh = False
     copies_mesh = False
 
-    def check(self, settings: "Contents[Kind]") -> None:  # noqa: B027
+    def check(self, settings: "Contents[Kind, E]") -> None:  # noqa: B027
         """Refuse keys that do not go together, before any heavy work."""
 
-    def own_unknown(self, settings: "Contents[Kind]") -> str:
+    def own_unknown(self, experiment: E) -> str:
         """Return the name of the coefficient that [unknown] describes."""
         return next(iter(self.coefficients))
 
-    def domain(self, context: ProblemContext) -> Domain:
+    def domain(self, context: ProblemContext[E]) -> Domain:
         """Return the kind's own mesh, refined `context.refine` times. The context has none yet."""
         raise NotImplementedError
 
-    def start(self, context: ProblemContext) -> float | None:
+    def start(self, context: ProblemContext[E]) -> float | None:
         """Return a uniform start that the readings suggest, for a file that gives none."""
         return None
 
-    def survey_model(self, context: ProblemContext) -> "Resistivity | None":
+    def survey_model(self, context: ProblemContext[E]) -> "Resistivity | None":
         """Return the model if the readings are a geoelectric survey, which is drawn in sections."""
         return None
 
-    def findings(self, context: ProblemContext) -> dict[str, Any]:
+    def findings(self, context: ProblemContext[E]) -> dict[str, object]:
         """Return the kind's own entries of the summary, after a run. Rank 0 alone calls it."""
         return {}
 
     @abstractmethod
-    def read(self, context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
+    def read(self, context: ProblemContext[E], experiment: E, file: str) -> Measurements:
         """Read the experiment's readings or its reference, from `context.path(file)`."""
 
-    def layout(self, context: ProblemContext, experiment: Experiment) -> Measurements:
+    def layout(self, context: ProblemContext[E], experiment: E) -> Measurements:
         """Return the readings that `pdeland simulate` is to make. Their values are not used."""
-        return self.read(context, experiment, experiment.data["file"])
+        return self.read(context, experiment, experiment.data.file)
 
     @abstractmethod
     def forward(
-        self,
-        context: ProblemContext,
-        experiment: Experiment,
-        readings: Measurements,
-        weights: Array,
+        self, context: ProblemContext[E], experiment: E, readings: Measurements, weights: Array
     ) -> Forward:
         """Build the operator, with these flat weights in the norm of its data."""
 

@@ -22,7 +22,6 @@ from pdeland.penalties.separable import Separable
 from pdeland.penalties.smoothness.penalty import Smoothness
 from pdeland.penalties.sparsity import Sparsity
 from pdeland.penalties.total_variation.penalty import TotalVariation
-from pdeland.problem.config.schema import Table
 from pdeland.problem.config.sections import SOBOLEV_ORDERS
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.data.noise import Noise
@@ -37,7 +36,6 @@ import numpy as np
 _FITTED = ("smooth", "auto", "tv", "l1")
 # What "smooth" means where `invert` does not choose the order.
 _SMOOTH = "h2"
-_STEP_OPTIONS = ("memory", "gamma", "max_step", "operator_norm", "decay")
 # `landweber` wants a τ this far above its limit, although the least-risk stop has no use for it.
 _TAU_MARGIN = 1.1
 
@@ -50,23 +48,22 @@ class Method:
     arguments: dict[str, Any]
 
 
-def _given(method: Table, *keys: str) -> Table:
+def _given(**options: object) -> dict[str, Any]:
     """Keys that the file leaves out keep the library's defaults."""
-    return {key: method[key] for key in keys if method[key] is not None}
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _choice(settings: Settings, unknown: ScaledParameter) -> tuple[str, float | None]:
     """Return the name of an unknown's penalty, and its β."""
     if isinstance(unknown.parameter, NumberParameter):
         return "l2", None
-    table = unknown.table
-    common = None if table.get("penalty") else settings["method"]["beta"]
-    return settings.penalty_of(unknown.name), table.get("beta") or common
+    common = None if unknown.section.penalty else settings.method.beta
+    return settings.penalty_of(unknown.name), unknown.section.beta or common
 
 
 def _penalty(settings: Settings, unknown: ScaledParameter, start: Array) -> Penalty:
     name, beta = _choice(settings, unknown)
-    bounds: dict[str, Any] = {"lower": unknown.lower, "upper": unknown.upper}
+    bounds = _given(lower=unknown.lower, upper=unknown.upper)
     if order := SOBOLEV_ORDERS.get(_SMOOTH if name == "smooth" else name):
         return Smoothness(beta, order=order, **bounds)
     match name:
@@ -75,7 +72,7 @@ def _penalty(settings: Settings, unknown: ScaledParameter, start: Array) -> Pena
         case "tv":
             return TotalVariation(beta, **bounds)
         case "entropy":
-            return Entropy(**_given(settings["method"], "mass"))
+            return Entropy(**_given(mass=settings.method.mass))
         case "auto":
             raise InputError(
                 'The penalty "auto" chooses for all fields at once, with its own steps and stop. '
@@ -86,13 +83,13 @@ def _penalty(settings: Settings, unknown: ScaledParameter, start: Array) -> Pena
 
 
 def _stop(settings: Settings, noise_level: float | None) -> Stop:
-    method = settings["method"]
+    method = settings.method
     if settings.stops_at_least_risk:
         return LeastRisk()
-    name = method["stop"] or ("hold-out" if noise_level is None else "discrepancy")
+    name = method.stop or ("hold-out" if noise_level is None else "discrepancy")
     if name == "hold-out":
-        return HoldOut(**_given(method, "fraction", "seed"))
-    if method["fraction"] is not None:
+        return HoldOut(**_given(fraction=method.fraction, seed=method.seed))
+    if method.fraction is not None:
         raise InputError(
             "method.fraction applies only if method.stop is hold-out, and the readings' deviations "
             "make the default discrepancy. Remove it, or set method.stop."
@@ -101,7 +98,7 @@ def _stop(settings: Settings, noise_level: float | None) -> Stop:
         raise InputError(
             f"The {name} stop needs the noise. Give data.noise_std, or remove method.stop."
         )
-    return Discrepancy() if name == "discrepancy" else APriori(method["constant"])
+    return Discrepancy() if method.constant is None else APriori(method.constant)
 
 
 def _start(
@@ -116,8 +113,7 @@ def _start(
     return starts
 
 
-def _bound(unknowns: list[ScaledParameter], side: str, free: float) -> Array | None:
-    each = [getattr(own, side) for own in unknowns]
+def _joined(unknowns: list[ScaledParameter], each: list[Array | None], free: float) -> Array | None:
     if all(bound is None for bound in each):
         return None
     pairs = zip(unknowns, each, strict=True)
@@ -125,12 +121,12 @@ def _bound(unknowns: list[ScaledParameter], side: str, free: float) -> Array | N
 
 
 def _refuse_idle_keys(settings: Settings, fields: list[ScaledParameter]) -> None:
-    if "method.penalty" in settings.stated and all(own.table.get("penalty") for own in fields):
+    if "method.penalty" in settings.stated and all(own.section.penalty for own in fields):
         raise InputError(
             "method.penalty applies to no unknown: each is a number or has a penalty of its own. "
             "Remove it."
         )
-    is_random = settings.is_classic or settings["method"]["stochastic"]
+    is_random = settings.is_classic or settings.method.stochastic
     if "method.seed" in settings.stated and not is_random:
         warnings.warn("method.seed has no effect without method.stochastic.", stacklevel=2)
 
@@ -139,33 +135,32 @@ def method_of(
     settings: Settings, unknowns: list[ScaledParameter], operator: ArrayOperator, noise: Noise
 ) -> Method:
     """Use `invert` unless the file asks for something that only `landweber` takes."""
-    method, fields = (
-        settings["method"],
-        [u for u in unknowns if not isinstance(u.parameter, NumberParameter)],
-    )
+    method = settings.method
+    fields = [own for own in unknowns if not isinstance(own.parameter, NumberParameter)]
     _refuse_idle_keys(settings, fields)
     starts = _start(settings, unknowns, operator)
-    common = {"x0": np.concatenate(starts), **_given(method, "robust", "max_iterations")}
-    has_steps = "method.step" in settings.stated or _given(method, *_STEP_OPTIONS, "eta")
-    is_plain = not (settings.is_classic or has_steps or method["stochastic"])
+    common = _given(robust=method.robust, max_iterations=method.max_iterations)
+    common["x0"] = np.concatenate(starts)
+    of_step = _given(memory=method.memory, gamma=method.gamma, max_step=method.max_step)
+    of_step |= _given(operator_norm=method.operator_norm, decay=method.decay)
+    has_steps = "method.step" in settings.stated or of_step or method.eta is not None
+    is_plain = not (settings.is_classic or has_steps or method.stochastic)
     (name, beta), *others = {_choice(settings, own) for own in fields} or {("smooth", None)}
     if is_plain and not others and name in _FITTED and beta is None:
-        bounds = {"lower": _bound(unknowns, "lower", -np.inf)}
-        bounds["upper"] = _bound(unknowns, "upper", np.inf)
-        return Method(invert, common | bounds | {"noise_std": noise.unit, "penalty": name})
+        common["lower"] = _joined(unknowns, [own.lower for own in unknowns], -np.inf)
+        common["upper"] = _joined(unknowns, [own.upper for own in unknowns], np.inf)
+        return Method(invert, common | {"noise_std": noise.unit, "penalty": name})
     each = [_penalty(settings, own, start) for own, start in zip(unknowns, starts, strict=True)]
     common["penalty"] = each[0] if len(each) == 1 else Separable(each)
     if is_plain:
         return Method(invert, common | {"noise_std": noise.unit})
-    if method["stochastic"]:
+    if method.stochastic:
         if len(operator.equations) < 2:
             raise InputError("method.stochastic samples experiments. Add several [[experiment]].")
-        common["sampling"] = Sampling(**_given(method, "batch_size", "order", "seed"))
-    if settings.stops_at_least_risk and (eta := method["eta"]) and eta < 1:
+        sample = _given(batch_size=method.batch_size, order=method.order, seed=method.seed)
+        common["sampling"] = Sampling(**sample)
+    if settings.stops_at_least_risk and (eta := method.eta) and eta < 1:
         common["tau"] = _TAU_MARGIN * (1 + eta) / (1 - eta)
-    arguments = {
-        "noise_level": noise.level,
-        "step": STEPS[method["step"]](**_given(method, *_STEP_OPTIONS)),
-        "stop": _stop(settings, noise.level),
-    }
-    return Method(landweber, common | arguments | _given(method, "tau", "eta"))
+    common |= {"step": STEPS[method.step](**of_step), "stop": _stop(settings, noise.level)}
+    given = _given(tau=method.tau, eta=method.eta)
+    return Method(landweber, common | given | {"noise_level": noise.level})

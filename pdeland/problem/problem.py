@@ -1,7 +1,6 @@
 """A problem file made ready to solve."""
 
 from dataclasses import replace
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.files.text import noting_files
@@ -17,7 +16,7 @@ from pdeland.problem.data.noise import Noise, describe_noise, read_measurements
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.kind import Forward
 from pdeland.problem.method import Method, method_of
-from pdeland.problem.parameters.parameter_types import sought_in
+from pdeland.problem.parameters.parameter_types import parameters_of
 from pdeland.problem.parameters.scale_ambiguity import undetermined_scales
 from pdeland.problem.parameters.scaled_parameter import ScaledParameter, transformed
 from pdeland.spaces.base import Array
@@ -53,7 +52,7 @@ class Problem:
         context, experiments = self.context, settings.experiments
         self._build_experiments()
         operators = [forward.operator for forward in self.forwards]
-        if experiments[0].data.get("log"):
+        if settings.data.log:
             operators = [Pointwise(operator, np.log) for operator in operators]
         physical, ranks = operators[0], context.copies if context.copies.size > 1 else None
         if len(operators) > 1:
@@ -62,7 +61,7 @@ class Problem:
             physical.ranks = ranks
         self.data = np.concatenate(
             [
-                own.values + (f.tangent(f.start()).value if experiment.data["reference"] else 0)
+                own.values + (f.tangent(f.start()).value if experiment.data.reference else 0)
                 for experiment, own, f in zip(experiments, self.readings, operators, strict=True)
             ]
         )
@@ -90,9 +89,7 @@ class Problem:
 
     def _build_experiments(self) -> None:
         settings, context, experiments = self.settings, self.context, self.settings.experiments
-        self.unknowns = [
-            ScaledParameter(context, parameter) for parameter in sought_in(context).values()
-        ]
+        self.unknowns = [ScaledParameter(own) for own in parameters_of(context).values()]
         self.readings = [read_measurements(context, experiment) for experiment in experiments]
         self.noise = describe_noise(settings, self.readings)
         ends = np.cumsum([len(own.values) for own in self.readings])[:-1]
@@ -111,7 +108,7 @@ class Problem:
                     f'a formula of [model] or [boundary], such as neumann = "{name}", or remove it.'
                 )
 
-    def solve(self, **options: Any) -> Result:
+    def solve(self, **options: object) -> Result:
         """Run the method, with these further keyword arguments."""
         data = self.plan.data if self.plan else self.data
         return self.method.function(self.operator, data, **self.method.arguments | options)

@@ -118,7 +118,7 @@ class Outcome:
         for place in self.result.distrusted:
             index = np.searchsorted(starts, place, side="right") - 1
             own, entry = readings[index], place - starts[index]
-            row = None if own.rows is None else int(own.rows[entry])
+            row = int(own.rows[entry]) or None
             labels = {name: column[entry].item() for name, column in own.labels.items()}
             found.append(Outlier(own.source, row, labels))
         return found
@@ -136,7 +136,7 @@ class Outcome:
         columns |= {"measured": measured, "predicted": predicted, "residual": residual}
         if problem.noise.std is not None:
             columns["std"] = problem.noise.std
-        if problem.settings["method"]["robust"]:
+        if problem.settings.method.robust:
             columns["distrusted"] = 1 * np.isin(np.arange(len(residual)), self.result.distrusted)
         return {name: column[problem.noise.weights > 0] for name, column in columns.items()}
 

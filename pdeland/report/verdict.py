@@ -74,8 +74,7 @@ def _about_unknowns(outcome: Outcome) -> Iterator[str]:
                 f'{where}.scale = "log", or a positive {where}.lower.'
             )
         for name, number in estimate.numbers.items():
-            for side in ("lower", "upper"):
-                bound = unknown.table[side]
+            for side, bound in (("lower", unknown.section.lower), ("upper", unknown.section.upper)):
                 if isinstance(bound, float) and math.isclose(number.value, bound):
                     yield f"{name} has ended at {where}.{side}. The readings may want it beyond."
     names = list(outcome.numbers)

@@ -4,7 +4,7 @@ import re
 import shutil
 
 from pdeland.errors import InputError
-from pdeland.problem.config.sections import COMMON
+from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.settings import read_settings
 from pdeland.problem.kinds import kind_names, load_kind
 
@@ -111,6 +111,11 @@ def test_a_problem_file_may_be_saved_by_any_editor(problem, tmp_path, encoding):
     assert read_settings(tmp_path / "p.toml").effective() == read_settings(problem).effective()
 
 
+def test_an_unknowns_field_may_be_a_file_without_a_name_of_its_field(problem):
+    initial = read_settings(problem, ["unknown.initial=start.csv"]).unknown.initial
+    assert (initial.file, initial.field) == ("start.csv", None)
+
+
 def test_a_label_in_a_legacy_code_page_gets_a_warning(tmp_path):
     text = SMALL.replace("[unknown]", '[unknown]\nlabel = "Поток"')
     (tmp_path / "p.toml").write_text(text, encoding="cp1251")
@@ -165,7 +170,7 @@ def test_a_missing_dolfinx_says_what_to_install(tmp_path):
 
 
 def all_keys():
-    tables = [COMMON, *(load_kind(name).keys for name in kind_names())]
+    tables = [load_kind(name).sections.keys_by_section() for name in kind_names()]
     return sorted({f"{name}.{key}" for own in tables for name in own for key in own[name]})
 
 
@@ -177,10 +182,11 @@ VALUES = st.recursive(
     ),
     max_leaves=4,
 )
+TABLES = [*Experiment.section_types(), "boundary", "boundary.top", "experiment"]
 
 
 @settings(max_examples=400)
-@given(st.sampled_from([*all_keys(), *COMMON, "boundary", "boundary.top", "experiment"]), VALUES)
+@given(st.sampled_from([*all_keys(), *TABLES]), VALUES)
 def test_any_value_of_any_key_is_taken_or_refused_cleanly(problem, key, value):
     try:
         read_settings(problem, [f"{key}={value}"])

@@ -1,12 +1,12 @@
 """A problem file's checked contents."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
 from pdeland.problem.config import sections
-from pdeland.problem.config.schema import Keys, Table
+from pdeland.problem.config.schema import Field, Keys, Section, Table
 
 FORMAT = 2
 PER_EXPERIMENT = ("model", "boundary", "data")
@@ -25,32 +25,57 @@ _RECORDED_DEFAULTS = {
 }
 
 
-class HasKeys(Protocol):
-    """A kind of model, as far as the contents need it."""
+class Sections(Section):
+    """The sections of a problem file. `unknown` is the first unknown, whether named or not."""
 
-    @property
-    def keys(self) -> Mapping[str, Keys]:
-        """The kind's own keys by section."""
+    mesh: sections.MeshSection
+    model: sections.ModelSection
+    unknown: sections.UnknownSection
+    data: sections.DataSection
+    method: sections.MethodSection
+    report: sections.ReportSection
+    solver: sections.SolverSection
+    simulate: sections.SimulateSection
+    time: sections.TimeSpan | None = None
+    boundary: Mapping[str, sections.Condition]
 
 
-@dataclass(frozen=True)
-class Experiment:
-    """[model], [boundary] and [data] with one experiment's overrides. A lone one has no name."""
+class Experiment(Sections):
+    """The sections with one experiment's overrides of [model], [boundary] and [data].
+
+    A kind's subclass annotates those that have keys of its own, such as `model: HeatModel`.
+
+    Attributes:
+        name: A lone experiment has none.
+        is_equation: Whether the kind takes [boundary], and the keys that need an equation.
+    """
 
     name: str
-    model: Table
-    boundary: Table
-    data: Table
+    is_equation: ClassVar[bool] = False
+
+    @classmethod
+    def section_types(cls) -> dict[str, type[Section]]:
+        """Return the class of each section that the kind has, but for [boundary]."""
+        classes = {f.name: f.type for f in fields(cls) if isinstance(f.type, type)}
+        return {name: own for name, own in classes.items() if issubclass(own, Section)}
+
+    @classmethod
+    def keys_by_section(cls) -> dict[str, Keys]:
+        """Return the keys that the kind takes."""
+        classes = cls.section_types()
+        has = {None: True, "equation": cls.is_equation, "time": "time" in classes}
+        return {
+            section: {name: key for name, key in own.keys.items() if has[key.rules.get("needs")]}
+            for section, own in classes.items()
+        }
 
 
-@dataclass(frozen=True)
-class Contents[K: HasKeys]:
-    """A checked problem file. `settings["method"]` is a section, with None for keys left out.
+class Contents[K, E: Experiment](Sections):
+    """A checked problem file. Its `model`, `boundary` and `data` are the first experiment's.
 
     Attributes:
         path: The file.
         kind: Its kind of model.
-        sections: The sections that all experiments share.
         experiments: At least one.
         stated: The keys that the file gives, such as "method.penalty", in any experiment.
         format: The file's own `format`, or None.
@@ -61,34 +86,32 @@ class Contents[K: HasKeys]:
 
     path: Path
     kind: K
-    sections: dict[str, Table]
-    experiments: list[Experiment]
-    stated: frozenset[str] = frozenset()
-    format: int | None = None
-    unknowns: dict[str, Table] = field(default_factory=dict)
-    named: tuple[str, ...] = ()
-    truths: Table = field(default_factory=dict)
+    experiments: Sequence[E]
+    stated: frozenset[str]
+    format: int | None
+    unknowns: Mapping[str, sections.UnknownSection]
+    named: tuple[str, ...]
+    truths: Mapping[str, Field]
 
     @property
     def is_classic(self) -> bool:
         """Whether keys that are left out keep the meaning that they had in format 1."""
-        method = self["method"]
-        if self.format == 1 or method["stop"] is not None:
-            return self.format == 1 or method["stop"] != "least-risk"
+        method = self.method
+        if self.format == 1 or method.stop is not None:
+            return self.format == 1 or method.stop != "least-risk"
         # Exact data has no risk to estimate, and a fraction asks for the hold-out stop.
-        is_exact = self.experiments[0].data["noise_level"] == 0
+        is_exact = self.data.noise_level == 0
         # The paper's rules and sampling are too slow to go much below the discrepancy.
-        is_papers = method["step"] not in ("subspace", "newton") or bool(method["stochastic"])
-        return is_exact or is_papers or method["tau"] is not None or method["fraction"] is not None
+        is_papers = method.step not in ("subspace", "newton") or bool(method.stochastic)
+        return is_exact or is_papers or method.tau is not None or method.fraction is not None
 
     @property
     def stops_at_least_risk(self) -> bool:
-        return not self.is_classic or self["method"]["stop"] == "least-risk"
+        return not self.is_classic or self.method.stop == "least-risk"
 
     @property
     def wants_error_bars(self) -> bool:
-        stated = self["report"]["error_bars"]
-        return not self.is_classic if stated is None else stated
+        return not self.is_classic if self.report.error_bars is None else self.report.error_bars
 
     def section_of(self, unknown: str) -> str:
         """Return the section that has an unknown's keys."""
@@ -101,55 +124,43 @@ class Contents[K: HasKeys]:
     def penalty_of(self, unknown: str) -> str:
         """Return the name of the penalty that an unknown gets if it is a field or a history."""
         is_default = not (self.is_classic or "method.penalty" in self.stated)
-        own = self.unknowns[unknown].get("penalty")
-        return own or ("smooth" if is_default else self["method"]["penalty"])
+        return self.unknowns[unknown].penalty or ("smooth" if is_default else self.method.penalty)
 
-    def __getitem__(self, section: str) -> Table:
-        return self.sections[section]
-
-    def effective(self) -> Table:
+    def effective(self) -> dict[str, Any]:
         """Return the settings in force as a problem file, less the defaults that are unrecorded."""
-        keys = keys_of(self.kind)
-
-        def recorded(tables: Table) -> Table:
-            return {
-                name: _recorded(name, keys[name], table) if name in keys else table
-                for name, table in tables.items()
-            }
-
-        shared, own = recorded(self.sections), [recorded(vars(e)) for e in self.experiments]
+        first = self.experiments[0]
+        names = [name for name in first.section_types() if name not in PER_EXPERIMENT]
+        shared: Table = {name: _recorded(name, vars(first)[name]) for name in names}
         if self.named:
-            plain = shared["unknown"] if len(self.unknowns) > len(self.named) else {}
-            shared["unknown"] = plain | {
-                name: _recorded("unknown", keys["unknown"], self.unknowns[name])
-                | {"type": self.unknowns[name]["type"]}
+            has_plain = len(self.unknowns) > len(self.named)
+            shared["unknown"] = (_recorded("unknown", self.unknown) if has_plain else {}) | {
+                name: _recorded("unknown", self.unknowns[name]) | {"type": self.unknowns[name].type}
                 for name in self.named
             }
         if not self.is_classic:
-            method = shared["method"].items()
+            method = _recorded("method", self.method).items()
             shared["method"] = {key: own for key, own in method if f"method.{key}" in self.stated}
             shared["format"] = FORMAT
-        if not self.experiments[0].name:
-            lone = {name: own[0][name] for name in PER_EXPERIMENT}
-            return _pruned({"mesh": shared["mesh"]} | lone | shared)
+        if not first.name:
+            return _pruned({"mesh": shared["mesh"]} | _overridable(first) | shared)
+        own = [{"name": each.name} | _overridable(each) for each in self.experiments]
         return _pruned(shared | {"experiment": own})
 
 
-def _recorded(section: str, keys: Keys, table: Table) -> Table:
-    always = _RECORDED_DEFAULTS.get(section, ())
-    return {n: value for n, value in table.items() if n in always or value != keys[n].default}
+def _recorded(name: str, section: Section) -> Table:
+    always, values = _RECORDED_DEFAULTS.get(name, ()), section.by_key().items()
+    return {n: value for n, value in values if n in always or value != section.keys[n].default}
 
 
-def _pruned(value: Any) -> Any:
+def _overridable(experiment: Experiment) -> Table:
+    model, data = _recorded("model", experiment.model), _recorded("data", experiment.data)
+    return {"model": model, "boundary": experiment.boundary, "data": data}
+
+
+def _pruned(value: object) -> Any:
+    if isinstance(value, Section):
+        value = value.by_key()
     if isinstance(value, dict):
         entries = {name: _pruned(entry) for name, entry in value.items()}
         return {name: entry for name, entry in entries.items() if entry not in (None, {})}
     return [_pruned(entry) for entry in value] if isinstance(value, list) else value
-
-
-def keys_of(kind: HasKeys) -> dict[str, Keys]:
-    """Return the common keys and the kind's own, by section."""
-    return {
-        name: {**sections.COMMON.get(name, {}), **kind.keys.get(name, {})}
-        for name in {**sections.COMMON, **kind.keys}
-    }

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from contextvars import copy_context
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.problem.config import schema, sections
-from pdeland.problem.config.contents import FORMAT, PER_EXPERIMENT, Contents, Experiment, keys_of
-from pdeland.problem.config.schema import Key, Keys, Table, checked, completed
+from pdeland.problem.config.contents import FORMAT, PER_EXPERIMENT, Contents, Experiment, Sections
+from pdeland.problem.config.schema import Check, Table, checked, completed, some_of
 from pdeland.problem.config.toml_file import read_tables
 from pdeland.problem.kind import Kind
 from pdeland.problem.kinds import kind_names, load_kind
@@ -23,7 +24,9 @@ _SHARED_KEYS = {
     "data": ("noise_level", "model_error", "log"),
 }
 
-Settings = Contents[Kind]
+type Settings = Contents[Kind, Experiment]
+# Checked values by section and key, without the defaults.
+type _Given = dict[str, Any]
 
 
 def read_settings(
@@ -32,7 +35,7 @@ def read_settings(
     """Read and check a problem file. No other file is opened yet."""
     tables = from_root(comm, lambda: read_tables(path, overrides))
     try:
-        return _settings(path, tables)
+        return copy_context().run(_settings, path, tables)  # It sets `schema.HAS_TIME`.
     except InputError as error:
         hint = _elsewhere(error.path) if isinstance(error, schema.UnknownKeyError) else ""
         raise InputError(f"{path}: {error}{hint}") from None
@@ -42,7 +45,7 @@ def _elsewhere(path: str) -> str:
     """Say where an unknown key would be right: in another section, or with another kind."""
     *above, name = path.split(".")
     section = above[-1] if above else ""
-    keys = {kind: keys_of(load_kind(kind)) for kind in kind_names()}
+    keys = {kind: load_kind(kind).sections.keys_by_section() for kind in kind_names()}
     kinds = [k for k, own in keys.items() if name in (own.get(section, {}) if above else own)]
     if kinds:
         return f" It applies only if model.kind is {' or '.join(kinds)}."
@@ -51,12 +54,15 @@ def _elsewhere(path: str) -> str:
 
 
 def _kind_name(tables: Table) -> str:
-    for table, wanted in ((tables, "model"), (tables.get("model", {}), "kind")):
-        if wanted not in schema.as_table(table, "model"):
+    found: object = tables
+    for wanted in ("model", "kind"):
+        if wanted not in (table := schema.as_table(found, "model")):
             close = [name for name in table if schema.suggestion(name, [wanted])]
             hint = f' Is "{close[0]}" meant to be "{wanted}"?' if close else ""
             raise InputError(f"[model] needs a kind, one of: {', '.join(kind_names())}.{hint}")
-    return schema.choice(*kind_names())(tables["model"]["kind"], "model.kind")
+        found = table[wanted]
+    table["kind"] = name = schema.choice(*kind_names())(found, "model.kind")
+    return name
 
 
 def _settings(path: Path, tables: Table) -> Settings:
@@ -65,87 +71,113 @@ def _settings(path: Path, tables: Table) -> Settings:
         raise InputError(
             f"It has format {version}, and this pdeland reads up to {FORMAT}. Upgrade pdeland."
         )
-    kind_name = _kind_name(tables)
-    tables["model"]["kind"] = kind_name
-    kind = load_kind(kind_name)
-    keys = keys_of(kind)
+    kind = load_kind(_kind_name(tables))
+    keys = kind.sections.keys_by_section()
+    schema.HAS_TIME.set("time" in keys)
     named = declarations.take_named(tables, keys["unknown"])
     # With named unknowns, the truth is a table of fields. It is checked once they are known.
     truth = schema.as_table(tables.get("simulate", {}), "simulate").pop("truth", None)
-    top = {name: Key(_partly(own)) for name, own in keys.items()}
-    top["model"] = Key(schema.with_variables(top["model"].check, named))
-    if kind.boundary_variables:
-        check = sections.boundaries(kind.boundary_variables, for_vectors=kind.has_vector_states)
-        top["boundary"] = Key(schema.with_variables(check, named))
-    overridable = {name: top[name] for name in PER_EXPERIMENT if name in top}
-    top |= {"experiment": Key(_experiments(overridable)), "format": Key(schema.whole(1))}
-    given = checked(top, tables, "")
-    shared = {
-        name: completed(own, given.get(name, {}), name)
-        for name, own in keys.items()
-        if name not in PER_EXPERIMENT
-    }
-    sections.check_mesh(shared["mesh"], is_optional=kind.builds_mesh)
-    experiments = [_merged(keys, given, own) for own in given.get("experiment", [{"name": ""}])]
-    has_noise = any(
-        e.data["noise_std"] or e.data.get("relative_error") or e.data["noise_level"] is not None
-        for e in experiments
-    )
-    sections.check_method(shared["method"], has_noise=has_noise)
+    given: _Given = checked(_checks(kind, list(named)), tables, "")
     stated = frozenset(
         f"{section}.{name}"
         for table in (given, *given.get("experiment", []))
         for section in keys
         for name in table.get(section, {})
     )
-    settings = Contents(path, kind, shared, experiments, stated, given.get("format"))
-    settings = _with_truths(_with_unknowns(settings, given.get("unknown", {}), named), truth)
+    experiments = _merged(kind, given)
+    first = experiments[0]
+    first.method.check(has_noise=any(_has_noise(each.data) for each in experiments))
+    own, plain = kind.own_unknown(first), given.get("unknown", {})
+    if plain and own in named:
+        raise InputError(f"[unknown] and [unknown.{own}] are the same unknown. Keep one of them.")
+    is_sought = own not in named and (plain or not named or "model.unknown" in stated)
+    settings = Contents(
+        **{field.name: vars(first)[field.name] for field in fields(Sections)},
+        path=path,
+        kind=kind,
+        experiments=experiments,
+        stated=stated,
+        format=given.get("format"),
+        unknowns=_unknowns(kind, {own: plain} if is_sought else {}, named),
+        named=tuple(named),
+        truths={},
+    )
+    for name, unknown in settings.unknowns.items():
+        if unknown.type not in ("number", "regions"):
+            unknown.check(settings.penalty_of(name), settings.section_of(name))
+    settings = _for_all(settings, unknown=next(iter(settings.unknowns.values())))
+    settings = _with_truths(settings, truth)
     kind.check(settings)
     return settings
 
 
-def _with_unknowns(settings: Settings, plain: Table, named: Table) -> Settings:
-    """Add the named unknowns, and the kind's own unless the file describes only named ones."""
-    kind, keys = settings.kind, keys_of(settings.kind)["unknown"]
-    own, unknowns = kind.own_unknown(settings), {}
-    if plain and own in named:
-        raise InputError(f"[unknown] and [unknown.{own}] are the same unknown. Keep one of them.")
-    if own not in named and (plain or not named or "model.unknown" in settings.stated):
-        unknowns[own] = declarations.described(keys, plain, "unknown", kind.coefficients[own])
-    for name, table in named.items():
-        coefficient = kind.coefficients.get(name)
-        unknowns[name] = declarations.described(keys, table, f"unknown.{name}", coefficient)
-    shared = settings.sections | {"unknown": next(iter(unknowns.values()))}
-    settings = replace(settings, sections=shared, unknowns=unknowns, named=tuple(named))
-    for name, table in unknowns.items():
-        if table.get("type") not in ("number", "regions"):
-            sections.check_penalty(settings.penalty_of(name), table, settings.section_of(name))
-    return settings
+def _checks(kind: Kind, unknowns: list[str]) -> dict[str, Check[object]]:
+    """Return the check of each name that may stand at the top of the file."""
+    keys = kind.sections.keys_by_section()
+    top: dict[str, Check[object]] = {name: some_of(own) for name, own in keys.items()}
+    top["model"] = schema.with_variables(top["model"], unknowns)
+    if kind.sections.is_equation:
+        top["boundary"] = schema.with_variables(_boundaries(kind.condition), unknowns)
+    overridable = {name: top[name] for name in PER_EXPERIMENT if name in top}
+    return top | {"experiment": _experiments(overridable), "format": schema.whole(1)}
 
 
-def _with_truths(settings: Settings, given: Any) -> Settings:
+def _has_noise(data: sections.DataSection) -> bool:
+    return bool(data.noise_std or data.relative_error) or data.noise_level is not None
+
+
+def _unknowns(kind: Kind, plain: _Given, named: Table) -> dict[str, sections.UnknownSection]:
+    """Describe the kind's own unknown, if `plain` has its checked keys, and then the named ones."""
+    section, unknowns = kind.sections.section_types()["unknown"], {}
+    assert issubclass(section, sections.UnknownSection)
+    check = some_of(kind.sections.keys_by_section()["unknown"])
+    for name in [*plain, *named]:
+        where = "unknown" if name in plain else f"unknown.{name}"
+        table = plain[name] if name in plain else check(named[name], where)
+        unknowns[name] = declarations.described(section, table, where, kind.coefficients.get(name))
+    return unknowns
+
+
+def _with_truths(settings: Settings, given: object) -> Settings:
     if given is None:
         return settings
-    check = keys_of(settings.kind)["simulate"]["truth"].check
     each = dict.fromkeys(settings.unknowns, given)
     if settings.named:
         each = declarations.truths_by_name(given, settings.unknowns)
-    truths = {name: check(own, settings.truth_key(name)) for name, own in each.items()}
-    settings["simulate"]["truth"] = truths if settings.named else next(iter(truths.values()))
+    check = settings.simulate.keys["truth"].check
+    truths: _Given = {name: check(own, settings.truth_key(name)) for name, own in each.items()}
+    truth = truths if settings.named else next(iter(truths.values()))
+    settings = _for_all(settings, simulate=replace(settings.simulate, truth=truth))
     return replace(settings, truths=truths, stated=settings.stated | {"simulate.truth"})
 
 
-def _partly(keys: Keys) -> schema.Check:
-    return lambda value, where: checked(keys, value, where)
+def _for_all(settings: Settings, **shared: Any) -> Settings:
+    """Replace sections, for each experiment too."""
+    experiments = [replace(each, **shared) for each in settings.experiments]
+    return replace(settings, experiments=experiments, **shared)
 
 
-def _experiments(overridable: Keys) -> schema.Check:
-    def check(given: Any, where: str) -> list[Table]:
+def _boundaries(condition: type[sections.Condition]) -> Check[dict[str, sections.Condition]]:
+    def check(given: object, where: str) -> dict[str, sections.Condition]:
+        conditions, keys = {}, condition.keys
+        for name, table in schema.as_table(given, where).items():
+            if name in keys and not isinstance(table, dict):
+                raise InputError(f"[{where}] needs a boundary's name, as in [{where}.all].")
+            if len(values := some_of(keys)(table, f"{where}.{name}")) != 1:
+                raise InputError(f"[{where}.{name}] needs exactly one of: {', '.join(keys)}.")
+            conditions[name] = completed(condition, values, f"{where}.{name}")
+        return conditions
+
+    return check
+
+
+def _experiments(overridable: dict[str, Check[object]]) -> Check[list[_Given]]:
+    def check(given: object, where: str) -> list[_Given]:
         if not (isinstance(given, list) and given):
             raise InputError("Begin each experiment with [[experiment]], in double brackets.")
-        keys, experiments = {"name": Key(_experiment_name), **overridable}, {}
+        keys, experiments = {"name": _experiment_name, **overridable}, {}
         for number, table in enumerate(given, start=1):
-            own = {"name": str(number)} | checked(keys, table, f"{where}.{number}")
+            own: _Given = {"name": str(number)} | checked(keys, table, f"{where}.{number}")
             if own["name"] in experiments:
                 raise InputError(f'Two experiments are called "{own["name"]}". Rename one.')
             for section, names in _SHARED_KEYS.items():
@@ -160,7 +192,7 @@ def _experiments(overridable: Keys) -> schema.Check:
     return check
 
 
-def _experiment_name(value: Any, where: str) -> str:
+def _experiment_name(value: object, where: str) -> str:
     # The name goes into CSV files, where it must not read as a formula.
     name = str(schema.name_or_number(value, where)).strip()
     if not re.match(r"\w", name) or not name.isprintable():
@@ -168,13 +200,24 @@ def _experiment_name(value: Any, where: str) -> str:
     return name
 
 
-def _merged(keys: dict[str, Keys], given: Table, own: Table) -> Experiment:
-    model, data = (
-        completed(keys[name], given.get(name, {}) | own.get(name, {}), name)
-        for name in ("model", "data")
-    )
-    overrides = own.get("boundary", {})
-    kept = {name: c for name, c in given.get("boundary", {}).items() if name not in overrides}
-    if data["noise_level"] is not None and data["noise_std"] is not None:
-        raise InputError("Give data.noise_std or data.noise_level, not both.")
-    return Experiment(own["name"], model, kept | overrides, data)
+def _merged(kind: Kind, given: _Given) -> list[Experiment]:
+    """Give each experiment the file's sections, with its own overrides and with the defaults."""
+    types = kind.sections.section_types()
+    overridable = {name: types.pop(name) for name in ("model", "data")}
+    shared: _Given = {
+        name: completed(own, given.get(name, {}), name) for name, own in types.items()
+    }
+    shared["mesh"].check(is_optional=kind.builds_mesh)
+    experiments = []
+    for own in given.get("experiment", [{"name": ""}]):
+        parts: _Given = {
+            name: completed(section, given.get(name, {}) | own.get(name, {}), name)
+            for name, section in overridable.items()
+        }
+        overrides = own.get("boundary", {})
+        kept = {name: c for name, c in given.get("boundary", {}).items() if name not in overrides}
+        experiment = kind.sections(name=own["name"], boundary=kept | overrides, **parts, **shared)
+        if experiment.data.noise_level is not None and experiment.data.noise_std is not None:
+            raise InputError("Give data.noise_std or data.noise_level, not both.")
+        experiments.append(experiment)
+    return experiments

@@ -5,7 +5,9 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
-from pdeland.problem.config.settings import Experiment, Settings
+from pdeland.problem.config.contents import Experiment
+from pdeland.problem.config.sections import DataSection
+from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Measurements
 from pdeland.spaces.base import Array
@@ -39,12 +41,12 @@ def read_measurements(context: ProblemContext, experiment: Experiment) -> Measur
 
     def read(file: str) -> Measurements:
         given = kind.read(context, experiment, file)
-        return _logarithms(experiment, given) if data.get("log") else given
+        return _logarithms(data, given) if data.log else given
 
-    readings = read(data["file"])
-    if data["reference"] is None:
+    readings = read(data.file)
+    if data.reference is None:
         return readings
-    reference = read(data["reference"])
+    reference = read(data.reference)
     # Either file may lack rows or have another order, so pair them by their labels.
     rows_of = defaultdict(list)
     for row, label in enumerate(zip(*reference.labels.values(), strict=True)):
@@ -60,36 +62,35 @@ def read_measurements(context: ProblemContext, experiment: Experiment) -> Measur
     lost = int(np.sum(np.isnan(values) & ~np.isnan(readings.values)))
     if np.isnan(values).all():
         raise InputError(
-            f"{data['reference']} has none of the sensors of {data['file']}. A reference needs "
+            f"{data.reference} has none of the sensors of {data.file}. A reference needs "
             f"the same {', '.join(readings.labels)}."
         )
     if lost:
-        message = f"Dropped {lost} readings of {data['file']} that {data['reference']} lacks."
+        message = f"Dropped {lost} readings of {data.file} that {data.reference} lacks."
         warnings.warn(message, stacklevel=2)
     sizes = np.hypot(readings.values, paired(reference.values))
     return replace(readings, values=values, std=std, sizes=sizes, dropped=readings.dropped + lost)
 
 
-def _logarithms(experiment: Experiment, readings: Measurements) -> Measurements:
+def _logarithms(data: DataSection, readings: Measurements) -> Measurements:
     values = readings.values
     if (wrong := values <= 0).any():
-        row = "" if readings.rows is None else f", row {readings.rows[wrong][0]},"
         raise InputError(
-            f"{readings.source}{row} has a reading that is not above 0 ({wrong.sum()} are not), "
-            "so it has no logarithm. Remove those readings, or data.log."
+            f"{readings.source}, row {readings.rows[wrong][0]}, has a reading that is not above 0 "
+            f"({wrong.sum()} are not), so it has no logarithm. Remove those readings, or data.log."
         )
-    std = _deviations(experiment, readings)[0]
+    std = _deviations(data, readings)[0]
     relative = None if std is None else std / np.nan_to_num(values, nan=1.0)
     return replace(readings, values=np.log(values), std=relative, is_log=True)
 
 
 def _estimated(readings: Measurements) -> float:
-    if readings.points is None:
+    if not readings.points.size:
         raise InputError('noise_std = "estimate" needs readings at points. Give it as a number.')
     places, used = readings.points, ~np.isnan(readings.values)
-    if "t" in readings.labels and np.ptp(times := readings.labels["t"]):
+    if (times := readings.times) is not None and np.ptp(times):
         places = np.column_stack([places, times * (np.ptp(places) or 1.0) / np.ptp(times)])
-    component = readings.labels.get("component", np.zeros(len(used)))
+    component = readings.tags.get("component", np.zeros(len(used)))
     parts = [used & (component == name) for name in np.unique(component)]
     try:
         each = [estimate_noise(places[part], readings.values[part]) for part in parts]
@@ -98,23 +99,23 @@ def _estimated(readings: Measurements) -> float:
         raise InputError(f"{error.cause} Set data.noise_std to a number, or remove it.") from None
 
 
-def _deviations(experiment: Experiment, readings: Measurements) -> tuple[Array | None, str]:
+def _deviations(data: DataSection, readings: Measurements) -> tuple[Array | None, str]:
     """Return the deviations with `data.relative_error` in them, and where they come from."""
-    data, share = experiment.data, experiment.data["relative_error"]
+    share = data.relative_error
     if readings.is_log:
         if readings.std is None:
             return None, "unknown"
-        if data["noise_std"] == "estimate":
+        if data.noise_std == "estimate":
             return readings.std, "estimated"
-        return readings.std, "stated" if share or isinstance(data["noise_std"], float) else "column"
-    std, origin = _absolute_deviations(experiment, readings)
+        return readings.std, "stated" if share or isinstance(data.noise_std, float) else "column"
+    std, origin = _absolute_deviations(data, readings)
     if share is None:
         return std, origin
-    if data["noise_level"] is not None:
+    if data.noise_level is not None:
         raise InputError("Give data.relative_error or data.noise_level, not both.")
-    if origin == "column" and data["noise_std"] is None:
+    if origin == "column" and data.noise_std is None:
         warnings.warn(
-            f"{data['file']} has its own deviations, so data.relative_error is not used. Set "
+            f"{data.file} has its own deviations, so data.relative_error is not used. Set "
             'data.noise_std to "column" to combine the two.',
             stacklevel=2,
         )
@@ -123,31 +124,28 @@ def _deviations(experiment: Experiment, readings: Measurements) -> tuple[Array |
     total = np.hypot(0.0 if std is None else std, share * sizes)
     missing = np.isnan(readings.values)
     if (exact := (total == 0) & ~missing).any():
-        row = "" if readings.rows is None else f", row {readings.rows[exact][0]},"
+        row = f", row {first}," if (first := readings.rows[exact][0]) else ""
         raise InputError(
-            f"{data['file']}{row} has a reading of 0, which data.relative_error would make exact. "
+            f"{data.file}{row} has a reading of 0, which data.relative_error would make exact. "
             "Add data.noise_std, the deviation of the smallest readings."
         )
     return np.where(missing, total[~missing][0], total), "stated" if std is None else origin
 
 
-def _absolute_deviations(
-    experiment: Experiment, readings: Measurements
-) -> tuple[Array | None, str]:
-    stated = experiment.data["noise_std"]
+def _absolute_deviations(data: DataSection, readings: Measurements) -> tuple[Array | None, str]:
+    stated = data.noise_std
     if stated == "column" and readings.std is None:
         raise InputError(
-            f"{experiment.data['file']} has no column of deviations. Call it std, or set "
+            f"{data.file} has no column of deviations. Call it std, or set "
             "data.columns.std to its heading."
         )
     if stated in (None, "column"):
-        if readings.std is None or experiment.data["noise_level"] is not None:
+        if readings.std is None or data.noise_level is not None:
             return None, "unknown"
         return readings.std, "column"
     if readings.std is not None:
         warnings.warn(
-            f"data.noise_std overrides the deviations in {experiment.data['file']}. Remove it to "
-            "use them.",
+            f"data.noise_std overrides the deviations in {data.file}. Remove it to use them.",
             stacklevel=2,
         )
     if stated == "estimate":
@@ -160,8 +158,8 @@ def describe_noise(settings: Settings, readings: list[Measurements]) -> Noise:
     experiments = settings.experiments
     used = ~np.isnan(np.concatenate([own.values for own in readings]))
     count = int(used.sum())
-    parts, origins = zip(*map(_deviations, experiments, readings), strict=True)
-    level, model_error = (experiments[0].data[key] for key in ("noise_level", "model_error"))
+    parts, origins = zip(*map(_deviations, [e.data for e in experiments], readings), strict=True)
+    level, model_error = settings.data.noise_level, settings.data.model_error
     if all(part is None for part in parts):
         if level is None and model_error is not None:
             raise InputError("data.model_error adds to the noise, so give data.noise_std too.")

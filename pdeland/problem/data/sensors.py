@@ -3,20 +3,20 @@
 import os
 import re
 import warnings
+from dataclasses import replace
 from datetime import date, time
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.operators.observation.observations import PointObservation
 from pdeland.operators.observation.point_location import PointsOutsideError
 from pdeland.problem.config import schema
 from pdeland.problem.config.contents import Experiment
-from pdeland.problem.config.schema import Key, Keys
+from pdeland.problem.config.schema import OneOrList, either, key, list_of, one_or_list
+from pdeland.problem.config.sections import DataSection, SimulateSection
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Measurements
 from pdeland.readings import Readings, read_readings
 from pdeland.readings.checking import listed_rows
-from pdeland.readings.columns.roles import check_choices
 from pdeland.readings.tables import read_table
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import from_root
@@ -28,68 +28,73 @@ from ufl.core.expr import Expr
 
 _MOST_SENSORS = 1_000_000
 _MOST_DRAWS = 1000
-# Experiments that differ in one of these keys take different readings from one file.
-_CHOOSING_KEYS = ("sheet", "columns", "positions", "mask")
 # Metres on a mesh in centimetres put all sensors within 0.01 of its size from the origin.
 _HUDDLED = 0.02
 
 
-def _sensors(value: Any, where: str) -> Any:
-    if isinstance(value, list):
-        return schema.list_of(schema.list_of(schema.number, bare=True))(value, where)
-    check = schema.file_name if isinstance(value, str) else schema.whole(1, _MOST_SENSORS)
-    return check(value, where)
-
-
-def _start(value: Any, where: str) -> str:
+def _start(value: object, where: str) -> str:
     # TOML has dates and times of its own, which the summary could not store.
     return str(value) if isinstance(value, date | time) else schema.text(value, where)
 
 
-def _codes(value: Any, where: str) -> list[float | str]:
-    return [
-        code if isinstance(code, str) else schema.number(code, where)
-        for code in (value if isinstance(value, list) else [value])
-    ]
+def _codes(value: object, where: str) -> list[float | str]:
+    codes = value if isinstance(value, list) else [value]
+    return [code if isinstance(code, str) else schema.number(code, where) for code in codes]
 
 
-_NUMBERS = schema.list_of(schema.number, bare=True)
-READER_KEYS: Keys = {
-    "columns": Key(lambda value, _: check_choices(value)),
-    "sheet": Key(schema.name_or_number),
-    "encoding": Key(schema.text),
-    "decimal": Key(schema.choice(".", ",")),
-    "delimiter": Key(schema.text),
-}
-# The keys of [data] for a kind that is read at points.
-POINT_KEYS: Keys = {
-    **READER_KEYS,
-    "missing": Key(_codes),
-    "positions": Key(schema.file_name),
-    "extent": Key(schema.list_of(_NUMBERS)),
-    "origin": Key(schema.choice("upper", "lower")),
-    "mask": Key(schema.file_name),
-    "scale": Key(_NUMBERS),
-    "offset": Key(_NUMBERS),
-}
-# The further keys of [data], for a kind whose readings have times.
-TIME_KEYS: Keys = {
-    "start": Key(_start),
-    "time_unit": Key(schema.text),
-    "time_format": Key(schema.text),
-    "time_zone": Key(schema.text),
-}
-SENSOR_KEYS: Keys = {"sensors": Key(_sensors)}
+_NUMBERS = one_or_list(schema.number)
+_FILE_OR_COUNT = either(str, schema.file_name, schema.whole(1, _MOST_SENSORS))
+_SENSORS = either(list, list_of(_NUMBERS), _FILE_OR_COUNT)
+_TIMES = either(list, list_of(schema.number), schema.whole(1, 100_000))
 
 
-def _own_rows(context: ProblemContext, experiment: Experiment, file: str, table: Readings) -> Array:
+class PointData(DataSection):
+    """[data] for readings at points. Each key here is the option of `read_readings` of its name."""
+
+    missing: list[float | str] | None = key(_codes)
+    positions: str | None = key(schema.file_name)
+    extent: list[OneOrList[float]] | None = key(list_of(_NUMBERS))
+    origin: str | None = key(schema.choice("upper", "lower"))
+    mask: str | None = key(schema.file_name)
+    scale: OneOrList[float] | None = key(_NUMBERS)
+    offset: OneOrList[float] | None = key(_NUMBERS)
+    start: str | None = key(_start, needs="time")
+    time_unit: str | None = key(schema.text, needs="time")
+    time_format: str | None = key(schema.text, needs="time")
+    time_zone: str | None = key(schema.text, needs="time")
+
+    @property
+    def selection(self) -> tuple[object, ...]:
+        """Experiments that differ in this take different readings from one file."""
+        return self.sheet, self.columns, self.positions, self.mask
+
+
+class PointSimulation(SimulateSection):
+    sensors: list[OneOrList[float]] | str | int | None = key(_SENSORS)
+    times: list[float] | int = key(_TIMES, 10, needs="time")
+
+
+class EquationExperiment(Experiment):
+    """The sections of a kind that is one PDE, and is read at points."""
+
+    is_equation = True
+    data: PointData
+    simulate: PointSimulation
+
+
+type _Context = ProblemContext[EquationExperiment]
+
+
+def _own_rows(
+    context: _Context, experiment: EquationExperiment, file: str, table: Readings
+) -> Array:
     """Choose an experiment's rows, in a file that may hold those of others."""
     path = context.settings.path.parent / file
     sharing = [
         other.name
         for other in context.settings.experiments
-        if file in (other.data["file"], other.data["reference"])
-        and all(other.data.get(key) == experiment.data.get(key) for key in _CHOOSING_KEYS)
+        if file in (other.data.file, other.data.reference)
+        and other.data.selection == experiment.data.selection
     ]
     found = [] if table.experiments is None else list(dict.fromkeys(table.experiments.tolist()))
     if len(sharing) == 1 and len(found) <= 1:
@@ -111,63 +116,59 @@ def _own_rows(context: ProblemContext, experiment: Experiment, file: str, table:
     return np.asarray(table.experiments == experiment.name)
 
 
-def _file_names(experiment: Experiment, file: str) -> list[str]:
+def _file_names(data: PointData, file: str) -> list[str]:
     """Expand "u{x,y}.tif", which names an image for each component."""
     match = re.fullmatch(r"(.*)\{(.*,.*)\}(.*)", file)
-    if match is None or experiment.data.get("extent") is None:
+    if match is None or data.extent is None:
         return [file]
     return [f"{match[1]}{part.strip()}{match[3]}" for part in match[2].split(",")]
 
 
-def _by_component(labels: dict[str, Array], count: int) -> dict[str, Array]:
-    if count == 1:
-        return labels
-    component = np.tile(list("xyz"[:count]), len(labels["x"]))
-    return {name: np.repeat(own, count) for name, own in labels.items()} | {"component": component}
+def _flattened(table: Measurements, own: Array, components: int) -> Measurements:
+    """Keep some rows, and give each component of their vectors a reading of its own."""
+    each = np.repeat(np.flatnonzero(own), components)
+    return replace(
+        table,
+        points=table.points[each],
+        values=table.values[own].ravel(),
+        std=None if table.std is None else table.std[own].ravel(),
+        times=None if table.times is None else table.times[each],
+        experiments=None,
+        rows=table.rows[each],
+        tags={"component": np.resize([*"xyz"[:components]], len(each))} if components > 1 else {},
+    )
 
 
 def read_sensors(
-    context: ProblemContext, experiment: Experiment, file: str, *, timed: bool, components: int = 1
+    context: _Context, experiment: EquationExperiment, file: str, *, timed: bool, components: int
 ) -> Measurements:
     """Read an experiment's readings, with their times if `timed`.
 
     With several `components` they are vectors, which come flat, one point after the other.
     """
-    paths = [context.path(name) for name in _file_names(experiment, file)]
-    options = {key: experiment.data.get(key) for key in (*POINT_KEYS, *TIME_KEYS)}
-    options |= {key: context.path(name) for key in ("positions", "mask") if (name := options[key])}
+    data = experiment.data
+    paths = [context.path(name) for name in _file_names(data, file)]
+    options = {name: vars(data)[name] for name in PointData.keys if name not in DataSection.keys}
+    options |= {
+        role: context.path(name) for role in ("positions", "mask") if (name := options[role])
+    }
     options |= {"dimension": context.dimension, "components": components, "timed": timed}
-    key, source = (file, repr(options)), ", ".join(map(str, paths))
-    table = context.once(key, lambda: read_readings(paths, comm=context.readers, **options))
+    options |= {"columns": data.columns, **data.table_options}
+    identity, source = (file, repr(options)), ", ".join(map(str, paths))
+    table = context.once(identity, lambda: read_readings(paths, comm=context.readers, **options))
     own = _own_rows(context, experiment, file, table)
-    labels = dict(zip(context.axes, table.points[own].T, strict=True))
-    columns, unused = dict(table.columns), list(table.unused)
-    if table.times is not None and timed:
-        labels["t"] = table.times[own]
-    elif table.times is not None:
-        _doubt_series(source, table.points[own], table.times[own])
-        unused += columns.pop("t")
-    if "std" in columns and not _uses_deviations(experiment):
+    times, columns, unused = table.times, dict(table.columns), list(table.unused)
+    if times is not None and not timed:
+        _doubt_series(source, table.points[own], times[own])
+        times, unused = None, unused + columns.pop("t")
+    uses_deviations = data.noise_std in (None, "column") and data.noise_level is None
+    if "std" in columns and not uses_deviations:
         unused += columns.pop("std")
     # A shared file's dropped rows count once.
-    is_first = context.once((key, "first"), lambda: experiment.name) == experiment.name
-    return Measurements(
-        table.values[own].ravel(),
-        _by_component(labels, components),
-        None if table.std is None else table.std[own].ravel(),
-        source,
-        np.repeat(table.rows[own], components),
-        table.units,
-        table.dropped * components * is_first,
-        columns,
-        unused,
-        table.start,
-    )
-
-
-def _uses_deviations(experiment: Experiment) -> bool:
-    data = experiment.data
-    return data["noise_std"] in (None, "column") and data["noise_level"] is None
+    is_first = context.once((identity, "first"), lambda: experiment.name) == experiment.name
+    dropped = table.dropped * components * is_first
+    used = replace(table, times=times, dropped=dropped, columns=columns, unused=unused)
+    return _flattened(Measurements(**vars(used), source=source), own, components)
 
 
 def _doubt_series(source: str, points: Array, times: Array) -> None:
@@ -182,10 +183,8 @@ def _doubt_series(source: str, points: Array, times: Array) -> None:
 def _scattered(context: ProblemContext, count: int, seed: int) -> Array:
     """Draw points uniformly in the mesh, the same on any partition."""
     low, high = np.array(context.domain.describe()["bounding_box"])
-    generator, tree = (
-        np.random.default_rng([seed, 0]),
-        geometry.bb_tree(context.mesh, context.dimension),
-    )
+    generator = np.random.default_rng([seed, 0])
+    tree = geometry.bb_tree(context.mesh, context.dimension)
     points = np.empty((0, context.dimension))
     for _ in range(_MOST_DRAWS):
         drawn = generator.uniform(low, high, (max(count, 1000), context.dimension))
@@ -200,27 +199,21 @@ def _scattered(context: ProblemContext, count: int, seed: int) -> Array:
 
 
 def sensor_layout(
-    context: ProblemContext,
-    experiment: Experiment,
-    times: Array | None = None,
-    *,
-    components: int = 1,
+    context: _Context, experiment: EquationExperiment, times: Array | None, *, components: int
 ) -> Measurements:
     """Return the readings of `simulate.sensors` at each of `times`, or else those of the file."""
-    given, source, rows = context.settings["simulate"]["sensors"], "simulate.sensors", None
+    given, source, rows = experiment.simulate.sensors, "simulate.sensors", None
     if given is None:
-        file = experiment.data["file"]
-        path = context.path(_file_names(experiment, file)[0])
+        file, timed = experiment.data.file, times is not None
+        path = context.path(_file_names(experiment.data, file)[0])
         if not from_root(context.readers, lambda: os.path.exists(path)):
             raise InputError(
                 f"There is no {path} to take the sensors from. Say how many there "
                 "are, or where, with --sensors or simulate.sensors."
             )
-        return read_sensors(
-            context, experiment, file, timed=times is not None, components=components
-        )
+        return read_sensors(context, experiment, file, timed=timed, components=components)
     if isinstance(given, int):
-        points = _scattered(context, given, context.settings["simulate"]["seed"])
+        points = _scattered(context, given, experiment.simulate.seed)
     elif isinstance(given, str):
         source = str(context.path(given))
         points, rows = from_root(context.readers, lambda: _listed(source, context.axes))
@@ -230,18 +223,22 @@ def sensor_layout(
         raise InputError(f"Each point of simulate.sensors needs {context.dimension} coordinates.")
     rows = np.arange(1, len(points) + 1) if rows is None else rows
     repeats = 1 if times is None else len(times)
-    labels = dict(zip(context.axes, np.repeat(points, repeats, axis=0).T, strict=True))
-    if times is not None:
-        labels["t"] = np.tile(times, len(points))
-    rows = np.repeat(rows, repeats * components)
-    labels = _by_component(labels, components)
-    return Measurements(np.zeros(len(rows)), labels, source=source, rows=rows)
+    count = len(points) * repeats
+    layout = replace(
+        Measurements.blank(count),
+        points=np.repeat(points, repeats, axis=0),
+        values=np.zeros((count, components)),
+        times=None if times is None else np.tile(times, len(points)),
+        rows=np.repeat(rows, repeats),
+        source=source,
+    )
+    return _flattened(layout, np.ones(count, dtype=bool), components)
 
 
 def _listed(path: str, axes: str) -> tuple[Array, Array]:
     table = read_table(path)
-    keys: Any = axes if table.has_header else range(1, len(axes) + 1)
-    points = np.column_stack([table.numbers(table.column(key)) for key in keys])
+    names: list[str | int] = [*axes] if table.has_header else [*range(1, len(axes) + 1)]
+    points = np.column_stack([table.numbers(table.column(name)) for name in names])
     if (gaps := np.isnan(points).any(axis=1)).any():
         raise InputError(f"{path}, row {table.rows[gaps][0]}, lacks a coordinate. Fill it in.")
     return points, table.rows
@@ -255,7 +252,6 @@ def observe_sensors(
 ) -> PointObservation:
     """Return the observation at the readings' points of a state's space, or of an expression."""
     points, rows, count = readings.points, readings.rows, readings.components
-    assert points is not None and rows is not None
     if count > 1:
         points, rows, weights = points[::count], rows[::count], weights.reshape(-1, count)
     try:

@@ -6,10 +6,11 @@ from pathlib import Path
 
 from pdeland.errors import InputError
 from pdeland.files.atomic import replacing, writing
-from pdeland.problem.config.settings import Experiment, Settings
+from pdeland.problem.config.contents import Experiment
+from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.kind import Measurements
-from pdeland.problem.parameters.parameter_types import sought_in
+from pdeland.problem.parameters.parameter_types import parameters_of
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_root
 
@@ -22,14 +23,14 @@ def _deviation(
 ) -> Array | float:
     """Return the noise that the problem states, as `describe_noise` would take it."""
     data = experiment.data
-    if (stated := settings["simulate"]["noise_std"]) is not None:
+    if (stated := settings.simulate.noise_std) is not None:
         return stated
-    if data["noise_level"] is not None:
-        return data["noise_level"] / np.sqrt(len(layout.values) * len(settings.experiments))
-    absolute = data["noise_std"] if isinstance(data["noise_std"], float) else layout.std
-    is_replaced = layout.is_log or (data["noise_std"] is None and layout.std is not None)
-    if data["relative_error"] is not None and not is_replaced:
-        return np.hypot(0.0 if absolute is None else absolute, data["relative_error"] * exact)
+    if data.noise_level is not None:
+        return data.noise_level / np.sqrt(len(layout.values) * len(settings.experiments))
+    absolute = data.noise_std if isinstance(data.noise_std, float) else layout.std
+    is_replaced = layout.is_log or (data.noise_std is None and layout.std is not None)
+    if data.relative_error is not None and not is_replaced:
+        return np.hypot(0.0 if absolute is None else absolute, data.relative_error * exact)
     if absolute is None:
         raise InputError("Say how much noise to add, with --noise-std or simulate.noise_std.")
     return absolute
@@ -37,16 +38,15 @@ def _deviation(
 
 def simulate(settings: Settings) -> list[Measurements]:
     """Return each experiment's noisy readings, computed on a mesh `simulate.refine` times finer."""
-    table = settings["simulate"]
-    if table["truth"] is None:
+    if not settings.truths:
         raise InputError("Say what the unknown is, with --truth or simulate.truth.")
     if missing := [name for name in settings.unknowns if name not in settings.truths]:
         raise InputError(f"Say what {missing[0]} is, with {settings.truth_key(missing[0])}.")
-    context, results = ProblemContext(settings, finer=table["refine"], is_simulation=True), []
-    for name, parameter in sought_in(context).items():
+    context = ProblemContext(settings, finer=settings.simulate.refine, is_simulation=True)
+    for name, parameter in parameters_of(context).items():
         truth, where = settings.truths[name], settings.truth_key(name)
         parameter.start_from(parameter.values(truth, where), truth, where)
-    generator = np.random.default_rng([table["seed"], 1])
+    generator, results = np.random.default_rng([settings.simulate.seed, 1]), []
     for experiment in settings.experiments:
         layout = settings.kind.layout(context, experiment)
         ones = np.ones(len(layout.values))
@@ -54,9 +54,9 @@ def simulate(settings: Settings) -> list[Measurements]:
         values = operator.tangent(operator.start()).value
         std = _deviation(settings, experiment, layout, values)
         values = values + std * generator.standard_normal(len(values))
-        has_column = std is layout.std or (experiment.data["noise_std"] == "column" and np.all(std))
+        has_column = std is layout.std or (experiment.data.noise_std == "column" and np.all(std))
         # A relative error comes on top of the column, when the file is read.
-        is_combined = experiment.data["relative_error"] is not None and layout.std is not None
+        is_combined = experiment.data.relative_error is not None and layout.std is not None
         column = layout.std if is_combined else std * ones
         results.append(replace(layout, values=values, std=column if has_column else None))
     return results
@@ -68,7 +68,7 @@ def write_simulation(
     """Simulate into `out`, or into the problem's own data files. Return each file's count."""
     comm, members = MPI.COMM_WORLD, defaultdict(list)
     for index, experiment in enumerate(settings.experiments):
-        members[out or settings.path.parent / experiment.data["file"]].append(index)
+        members[out or settings.path.parent / experiment.data.file].append(index)
 
     def check_places() -> None:
         for path in members:

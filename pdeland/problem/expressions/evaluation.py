@@ -5,7 +5,6 @@ import functools
 import math
 import numbers
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.problem.expressions.operations import COMPARISONS, OPERATIONS, as_number
@@ -25,7 +24,7 @@ _PIECEWISE_CONSTANT = {"and", "or", "not", "sign", *COMPARISONS}
 
 
 def parse_expression(
-    text_or_number: str | float, variables: Mapping[str, Any], *, where: str = "expression"
+    text_or_number: str | float, variables: Mapping[str, Expr], *, where: str = "expression"
 ) -> Expr:
     """Turn a formula into a scalar UFL expression.
 
@@ -43,7 +42,7 @@ def parse_expression(
 
     # The middle of a chained comparison occurs twice in the tree, but is built once.
     @functools.cache
-    def build(tree: Tree) -> tuple[Any, int]:
+    def build(tree: Tree) -> tuple[Expr, int]:
         if isinstance(tree, float):
             return tree, 0
         if isinstance(tree, str):
@@ -83,9 +82,9 @@ def evaluate_expression(
     """
     arrays = {name: np.asarray(values, dtype=float) for name, values in variables.items()}
     shape = np.broadcast_shapes(*(values.shape for values in arrays.values()))
-    compared: dict[Tree, Any] = {}
+    compared: dict[Tree, ArrayLike] = {}
 
-    def evaluate(tree: Tree) -> Any:
+    def evaluate(tree: Tree) -> ArrayLike:
         if not isinstance(tree, Call):
             return arrays[tree] if isinstance(tree, str) else tree
         arguments = [
@@ -121,11 +120,11 @@ def _tree(source: object, variables: Collection[str], where: str) -> Tree:
     raise InputError(f"{where} is NaN, infinite or too large. Give a finite number.")
 
 
-def _literal_as_float(value: Any) -> Any:
+def _literal_as_float(value: Expr | float) -> Expr | float:
     return float(value) if isinstance(value, numbers.Real | RealValue | Zero) else value
 
 
-def _apply(name: str, arguments: tuple, degrees: tuple[int, ...], where: str) -> tuple[Any, int]:
+def _apply(name: str, arguments: tuple, degrees: tuple[int, ...], where: str) -> tuple[Expr, int]:
     """Return the operation's UFL expression, and its degree if each variable has degree 1."""
     operation, last = OPERATIONS[name], arguments[-1]
     undefined = InputError(f'{where}: a "{name}" in it is never a finite real number. Correct it.')
@@ -157,7 +156,7 @@ def _apply(name: str, arguments: tuple, degrees: tuple[int, ...], where: str) ->
     return _literal_as_float(operation.on_ufl(*arguments)), degree
 
 
-def _is_exact_power(base_degree: int, exponent: Any) -> bool:
+def _is_exact_power(base_degree: int, exponent: Expr | float) -> bool:
     return (
         isinstance(exponent, float)
         and exponent.is_integer()

@@ -4,11 +4,11 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
-from ufl.classes import Abs, Condition
+from numpy.typing import ArrayLike
+from ufl.classes import Abs, Condition, Expr
 
 
 @dataclass(frozen=True)
@@ -22,28 +22,28 @@ class Operation:
         conditions: How many of the first arguments are truths rather than numbers.
     """
 
-    numeric: Callable[..., Any]
-    symbolic: Callable[..., Any]
+    numeric: Callable[..., ArrayLike]
+    symbolic: Callable[..., Expr]
     arity: int = 1
     conditions: int = 0
 
-    def on_arrays(self, *arguments: Any) -> np.ndarray:
+    def on_arrays(self, *arguments: object) -> np.ndarray:
         """Apply it to numbers. Undefined results are NaN or infinite, without a warning."""
         with np.errstate(all="ignore"):
             return np.asarray(self.numeric(*arguments), dtype=float)
 
-    def on_ufl(self, *arguments: Any) -> Any:
+    def on_ufl(self, *arguments: Expr | float) -> Expr:
         """Apply it to UFL expressions, which keep truths and numbers apart."""
         truths = map(_as_condition, arguments[: self.conditions])
         return self.symbolic(*truths, *map(as_number, arguments[self.conditions :]))
 
 
-def as_number(value: Any) -> Any:
+def as_number(value: Expr | float) -> Expr:
     """Return a UFL expression, with a truth as 0 or 1."""
     return ufl.conditional(value, 1.0, 0.0) if isinstance(value, Condition) else ufl.as_ufl(value)
 
 
-def _as_condition(value: Any) -> Any:
+def _as_condition(value: Expr | float) -> Expr:
     return value if isinstance(value, Condition) else ufl.ne(value, 0.0)
 
 

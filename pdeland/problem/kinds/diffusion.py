@@ -3,8 +3,10 @@
 from types import MappingProxyType
 
 from pdeland.models.diffusion import diffusion_residual
-from pdeland.problem.config.schema import Key, field
-from pdeland.problem.equation_kind import EquationKind, equation_keys
+from pdeland.problem.config.schema import Field, field, key
+from pdeland.problem.config.sections import ModelSection
+from pdeland.problem.data.sensors import EquationExperiment
+from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
 from pdeland.problem.parameters.declarations import Coefficient
 
@@ -49,9 +51,19 @@ sensors = 300
 """
 
 
-class Diffusion(EquationKind):
+class DiffusionModel(ModelSection):
+    f: Field = key(field(), 0.0)
+    c: Field = key(field(), 0.0)
+    a: Field | None = key(field())
+
+
+class DiffusionExperiment(EquationExperiment):
+    model: DiffusionModel
+
+
+class Diffusion(EquationKind[EquationExperiment]):
     equation = "−div(a grad u) + c u = f: find the conductivity a"
-    keys = equation_keys({"f": Key(field(), 0.0), "c": Key(field(), 0.0), "a": Key(field())})
+    sections: type[EquationExperiment] = DiffusionExperiment
     coefficients = MappingProxyType(
         {
             "a": Coefficient("conductivity a", is_positive=True),

@@ -1,21 +1,23 @@
 """`kind = "elasticity"`."""
 
 from types import MappingProxyType
-from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.models.elasticity import elasticity_residual, stress
-from pdeland.problem.config import schema
-from pdeland.problem.config.schema import Key, field, mentioned
-from pdeland.problem.config.settings import Settings
+from pdeland.models.elasticity import Plane, elasticity_residual, stress
+from pdeland.problem.config.contents import Contents
+from pdeland.problem.config.schema import Field, choice, field, key, list_of, mentioned
+from pdeland.problem.config.sections import ModelSection, VectorCondition
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.equation_kind import EquationKind, equation_keys
+from pdeland.problem.data.sensors import EquationExperiment
+from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.kind import Kind
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.spaces.collective import on_any_rank
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 _EXAMPLE = """\
 # Find Young's modulus E of a plate from its displacements under a known load.
@@ -49,17 +51,21 @@ sensors = 400
 """
 
 
-class Elasticity(EquationKind):
+class ElasticityModel(ModelSection):
+    plane: Plane = key(choice("stress", "strain"))
+    E: Field | None = key(field())
+    nu: Field | None = key(field())
+    f: list[Field] | None = key(list_of(field()))
+
+
+class ElasticityExperiment(EquationExperiment):
+    model: ElasticityModel
+
+
+class Elasticity(EquationKind[ElasticityExperiment]):
     equation = "−div σ(u) = f for an isotropic elastic body: find Young's modulus E"
-    has_vector_states = True
-    keys = equation_keys(
-        {
-            "plane": Key(schema.choice("stress", "strain")),
-            "E": Key(field()),
-            "nu": Key(field()),
-            "f": Key(schema.list_of(field())),
-        }
-    )
+    sections = ElasticityExperiment
+    condition = VectorCondition
     coefficients = MappingProxyType(
         {
             "E": Coefficient("Young's modulus E", is_positive=True, scale="log"),
@@ -68,12 +74,12 @@ class Elasticity(EquationKind):
     )
     example = MappingProxyType({"problem.toml": _EXAMPLE})
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: Contents[Kind, ElasticityExperiment]) -> None:
         super().check(settings)
         unknowns = settings.unknowns
-        if "nu" not in unknowns and any(e.model["nu"] is None for e in settings.experiments):
+        if "nu" not in unknowns and any(e.model.nu is None for e in settings.experiments):
             raise InputError("model.nu is missing. Give Poisson's ratio, such as 0.3.")
-        if "E" in unknowns and unknowns["E"]["initial"] is None:
+        if "E" in unknowns and unknowns["E"].initial is None:
             raise InputError(
                 f"{settings.section_of('E')}.initial is missing. Give a rough value of Young's "
                 "modulus, in the unit of the loads."
@@ -84,8 +90,9 @@ class Elasticity(EquationKind):
             raise InputError('Elasticity needs a mesh in 2-D or 3-D. For a bar, use "diffusion".')
         return context.dimension
 
-    def _material(self, terms: Terms) -> dict[str, Any]:
-        context, plane, given = terms.context, terms.model["plane"], terms.model["nu"]
+    def _material(self, terms: Terms[ElasticityExperiment]) -> dict[str, Expr]:
+        context, model = terms.context, terms.experiment.model
+        plane, given = model.plane, model.nu
         if (plane is None) != (context.dimension == 3):
             raise InputError(
                 'In 2-D, model.plane must be "stress" for a thin plate or "strain" for a long '
@@ -101,14 +108,11 @@ class Elasticity(EquationKind):
                 )
         return {"young": terms.coefficient("E"), "poisson": terms.coefficient("nu"), "plane": plane}
 
-    def observable_names(self, terms: Terms) -> list[str]:
+    def observable_names(self, terms: Terms[ElasticityExperiment]) -> list[str]:
         pairs = [first + second for first in terms.context.axes for second in terms.context.axes]
-        return [
-            *self.coefficients,
-            *(f"{n}_{pair}" for n in ("strain", "stress") for pair in pairs),
-        ]
+        return [*self.coefficients, *(f"{n}_{p}" for n in ("strain", "stress") for p in pairs)]
 
-    def observable(self, terms: Terms, names: list[str]) -> dict[str, Any]:
+    def observable(self, terms: Terms[ElasticityExperiment], names: list[str]) -> dict[str, Expr]:
         found = super().observable(terms, names)
         tensors = {
             "strain": ufl.sym(ufl.grad(terms.u)),
@@ -119,8 +123,8 @@ class Elasticity(EquationKind):
             found[name] = tensors[tensor][*map("xyz".index, axes)]
         return found
 
-    def residual(self, terms: Terms) -> ufl.Form:
-        given = terms.model["f"]
+    def residual(self, terms: Terms[ElasticityExperiment]) -> ufl.Form:
+        given = terms.experiment.model.f
         force = None if given is None else terms.vector(given, "model.f")
         return elasticity_residual(terms.u, terms.v, force=force, **self._material(terms))
 

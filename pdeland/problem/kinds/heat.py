@@ -4,11 +4,13 @@ from types import MappingProxyType
 
 from pdeland.errors import InputError
 from pdeland.models.heat import heat_residual
-from pdeland.problem.config import schema
-from pdeland.problem.config.schema import Key, field
-from pdeland.problem.config.settings import Settings
-from pdeland.problem.equation_kind import MOST_STEPS, EquationKind, equation_keys
+from pdeland.problem.config.contents import Contents
+from pdeland.problem.config.schema import Field, choice, field, key, list_of
+from pdeland.problem.config.sections import ModelSection, TimeSection
+from pdeland.problem.data.sensors import EquationExperiment
+from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.kind import Kind
 from pdeland.problem.parameters.declarations import Coefficient
 
 import ufl
@@ -52,24 +54,24 @@ times = 10  # How many readings each sensor takes, or a list of times.
 """
 
 
-class Heat(EquationKind):
+class HeatModel(ModelSection):
+    unknown: str = key(choice(*_UNKNOWNS), "source")
+    a: Field | None = key(field("xyzt"))
+    c: Field | None = key(field("xyzt"))
+    f: Field | None = key(field("xyzt"))
+    profile: Field | None = key(field("xyzt"))
+    wind: list[Field] | None = key(list_of(field("xyzt")))
+    capacity: Field | None = key(field())
+
+
+class HeatExperiment(EquationExperiment):
+    model: HeatModel
+    time: TimeSection
+
+
+class Heat(EquationKind[HeatExperiment]):
     equation = "∂u/∂t − div(a grad u) + wind·grad u + c u = f: find a source, a, or u at the start"
-    boundary_variables = "xyzt"
-    keys = equation_keys(
-        {
-            "unknown": Key(schema.choice(*_UNKNOWNS), "source"),
-            **{name: Key(field("xyzt")) for name in ("a", "c", "f", "profile")},
-            "wind": Key(schema.list_of(field("xyzt"))),
-            "capacity": Key(field()),
-            "initial": Key(field()),
-        },
-        time={
-            "start": Key(schema.number, 0.0),
-            "end": Key(schema.number, required=True),
-            "steps": Key(schema.whole(1, MOST_STEPS), required=True),
-            "theta": Key(schema.between(0.5, 1), 1.0),
-        },
-    )
+    sections = HeatExperiment
     coefficients = MappingProxyType(
         {
             "source": Coefficient("source"),
@@ -82,10 +84,10 @@ class Heat(EquationKind):
     )
     example = MappingProxyType({"problem.toml": _EXAMPLE})
 
-    def own_unknown(self, settings: Settings) -> str:
-        return _UNKNOWNS[settings.experiments[0].model["unknown"]]
+    def own_unknown(self, experiment: HeatExperiment) -> str:
+        return _UNKNOWNS[experiment.model.unknown]
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: Contents[Kind, HeatExperiment]) -> None:
         super().check(settings)
         if "model.profile" in settings.stated and "source" not in settings.unknowns:
             raise InputError("model.profile applies only if model.unknown is source.")
@@ -95,27 +97,25 @@ class Heat(EquationKind):
                 raise InputError(
                     f"model.initial is the unknown here. Give its start as {where}.initial."
                 )
-            if settings.unknowns["u0"]["element"] == "DG0":
+            if settings.unknowns["u0"].element == "DG0":
                 raise InputError(f'An unknown initial state needs {where}.element = "P1".')
 
-    def observable_names(self, terms: Terms) -> list[str]:
-        return [
-            name for name in self.coefficients if name in terms.parameter or name in terms.model
-        ]
+    def observable_names(self, terms: Terms[HeatExperiment]) -> list[str]:
+        return [n for n in self.coefficients if n in terms.parameters or n in HeatModel.keys]
 
-    def initial_unknown(self, terms: Terms) -> str | None:
-        return "u0" if "u0" in terms.parameter else super().initial_unknown(terms)
+    def initial_unknown(self, terms: Terms[HeatExperiment]) -> str | None:
+        return "u0" if "u0" in terms.parameters else super().initial_unknown(terms)
 
-    def residual(self, terms: Terms) -> ufl.Form:
-        parts = {name: terms.coefficient(name) for name in "acf"}
-        if "capacity" in terms.parameter or terms.model["capacity"] is not None:
+    def residual(self, terms: Terms[HeatExperiment]) -> ufl.Form:
+        model, parts = terms.experiment.model, {name: terms.coefficient(name) for name in "acf"}
+        if "capacity" in terms.parameters or model.capacity is not None:
             parts["capacity"] = terms.coefficient("capacity")
-        if "source" in terms.parameter:
-            profile = 1.0 if terms.model["profile"] is None else terms.model["profile"]
+        if "source" in terms.parameters:
+            profile = 1.0 if model.profile is None else model.profile
             parts["f"] += terms.known(profile, "model.profile") * terms.holder("source")
-        if (wind := terms.model["wind"]) is not None:
+        if model.wind is not None:
             axes = terms.context.axes
-            pairs = zip(axes, terms.each(wind, "model.wind", len(axes)), strict=True)
+            pairs = zip(axes, terms.each(model.wind, "model.wind", len(axes)), strict=True)
             parts["wind"] = ufl.as_vector([terms.known(w, f"model.wind.{a}") for a, w in pairs])
         return heat_residual(
             terms.u, terms.previous, terms.v, time_step=terms.time_step, theta=terms.theta, **parts

@@ -8,22 +8,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType, ModuleType
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.files.text import read_text
 from pdeland.problem.config import schema
-from pdeland.problem.config.schema import Key, Table
-from pdeland.problem.config.settings import Settings
+from pdeland.problem.config.contents import Contents
+from pdeland.problem.config.schema import Field, OneOrList, field, key
+from pdeland.problem.config.sections import ModelSection, TimeSpan, VectorCondition
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.data.sensors import TIME_KEYS
-from pdeland.problem.equation_kind import MOST_STEPS, EquationKind, equation_keys
+from pdeland.problem.data.sensors import EquationExperiment
+from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
+from pdeland.problem.kind import Kind
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.problem.parameters.parameter_types import BoundaryParameter
 from pdeland.spaces.collective import from_root, shared_errors
 
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 _EXAMPLE = """\
 # Find the unknown of your own PDE, written in UFL in model.py.
@@ -72,15 +76,15 @@ def residual(u, x, v, model):
 class Model:
     """What the user's function gets beside u, x and v. The last three are None without [time]."""
 
-    known: dict[str, Any]
-    unknowns: dict[str, Any]
+    known: dict[str, Expr]
+    unknowns: dict[str, fem.Function | fem.Constant]
     _context: ProblemContext
-    previous: Any = None
-    time: Any = None
-    time_step: Any = None
+    previous: fem.Function | None = None
+    time: fem.Constant | None = None
+    time_step: fem.Constant | None = None
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         return self._context.mesh
 
     def dx(self, region: str | int = "all") -> ufl.Measure:
@@ -89,11 +93,6 @@ class Model:
     def ds(self, boundary: str | int = "all") -> ufl.Measure:
         self._context.domain.ds(boundary)  # Refuses a boundary inside the mesh.
         return self._context.ds(self._context.tags_of(boundary))
-
-
-def _known(value: Any, where: str) -> Table:
-    entries = schema.as_table(value, where).items()
-    return {name: schema.field("xyzt")(entry, f"{where}.{name}") for name, entry in entries}
 
 
 @contextmanager
@@ -111,10 +110,8 @@ def _users_code(context: ProblemContext, path: Path) -> Iterator[None]:
 
 
 def _run(context: ProblemContext, path: Path) -> ModuleType:
-    source, module = (
-        from_root(context.readers, lambda: read_text(path)),
-        ModuleType("pdeland_model"),
-    )
+    source = from_root(context.readers, lambda: read_text(path))
+    module = ModuleType("pdeland_model")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # Dataclasses look their module up.
     with _users_code(context, path):
@@ -122,58 +119,60 @@ def _run(context: ProblemContext, path: Path) -> ModuleType:
     return module
 
 
-class Python(EquationKind):
+class PythonModel(ModelSection):
+    file: str = schema.required(schema.file_name)
+    function: str = key(schema.text, "residual")
+    known: dict[str, Field] = key(schema.each_of(field("xyzt")), {})
+    components: int = key(schema.whole(1, 3), 1)
+    initial: OneOrList[Field] | None = key(schema.one_or_list(field()), needs="time")
+
+
+class PythonExperiment(EquationExperiment):
+    model: PythonModel
+    time: TimeSpan
+
+
+class Python(EquationKind[PythonExperiment]):
     equation = "a UFL residual from a Python file"
-    boundary_variables = "xyzt"
-    has_vector_states = True
+    sections = PythonExperiment
+    condition = VectorCondition
     copies_mesh = False  # The user's code may sum over all ranks.
-    keys = equation_keys(
-        {
-            "file": Key(schema.file_name, required=True),
-            "function": Key(schema.text, "residual"),
-            "known": Key(_known, {}),
-            "components": Key(schema.whole(1, 3), 1),
-            "initial": Key(schema.list_of(schema.field(), bare=True)),
-        },
-        time={
-            "start": Key(schema.number),
-            "end": Key(schema.number),
-            "steps": Key(schema.whole(1, MOST_STEPS)),
-        },
-    )
     coefficients = MappingProxyType({"x": Coefficient("unknown x")})
     example = MappingProxyType({"problem.toml": _EXAMPLE, "model.py": _EXAMPLE_MODEL})
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: Contents[Kind, PythonExperiment]) -> None:
         super().check(settings)
-        of_time = {"time.start", "time.end", "time.steps", "model.initial", "simulate.times"}
-        stated = sorted(settings.stated & (of_time | {f"data.{key}" for key in TIME_KEYS}))
-        if stated and None in (settings["time"]["end"], settings["time"]["steps"]):
+        of_time = {
+            f"{section}.{name}"
+            for section, keys in self.sections.keys_by_section().items()
+            for name, own in keys.items()
+            if section == "time" or own.rules.get("needs") == "time"
+        }
+        time, stated = settings.experiments[0].time, sorted(settings.stated & of_time)
+        if stated and None in (time.end, time.steps):
             raise InputError(f"{stated[0]} is for time steps, which need time.end and time.steps.")
 
-    def components(self, context: ProblemContext) -> int:
-        return context.settings.experiments[0].model["components"]
+    def components(self, context: ProblemContext[PythonExperiment]) -> int:
+        return context.settings.experiments[0].model.components
 
-    def observable_names(self, terms: Terms) -> list[str]:
-        return [name for name in terms.model["known"] if name not in terms.context.axes]
+    def observable_names(self, terms: Terms[PythonExperiment]) -> list[str]:
+        return [name for name in terms.experiment.model.known if name not in terms.context.axes]
 
-    def observable(self, terms: Terms, names: list[str]) -> dict[str, Any]:
-        return {k: terms.known(terms.model["known"][k], f"model.known.{k}") for k in names}
+    def observable(self, terms: Terms[PythonExperiment], names: list[str]) -> dict[str, Expr]:
+        return {k: terms.known(terms.experiment.model.known[k], f"model.known.{k}") for k in names}
 
-    def _model(self, terms: Terms) -> Model:
-        known = self.observable(terms, list(terms.model["known"]))
+    def _model(self, terms: Terms[PythonExperiment]) -> Model:
+        known = self.observable(terms, list(terms.experiment.model.known))
         # A field on a boundary has no values inside the mesh.
-        inner = [
-            name for name, own in terms.parameter.items() if not isinstance(own, BoundaryParameter)
-        ]
+        inner = [k for k, own in terms.parameters.items() if not isinstance(own, BoundaryParameter)]
         model = Model(known, {name: terms.holder(name) for name in inner}, terms.context)
         if terms.context.times is None:
             return model
         return replace(model, previous=terms.previous, time=terms.clock, time_step=terms.time_step)
 
-    def residual(self, terms: Terms) -> ufl.Form:
+    def residual(self, terms: Terms[PythonExperiment]) -> ufl.Form:
         context, v = terms.context, terms.v
-        path, name = context.path(terms.model["file"]), terms.model["function"]
+        path, name = context.path(terms.experiment.model.file), terms.experiment.model.function
         function = getattr(context.once(path, lambda: _run(context, path)), name, None)
         if not callable(function):
             raise InputError(

@@ -2,8 +2,9 @@
 
 from types import MappingProxyType
 
-from pdeland.problem.config.schema import Key, field
-from pdeland.problem.equation_kind import equation_keys
+from pdeland.problem.config.schema import Field, field, key
+from pdeland.problem.config.sections import ModelSection
+from pdeland.problem.data.sensors import EquationExperiment
 from pdeland.problem.kinds.diffusion import Diffusion
 from pdeland.problem.parameters.declarations import Coefficient
 
@@ -38,9 +39,19 @@ sensors = 500
 """
 
 
+class ReactionModel(ModelSection):
+    f: Field = key(field(), 0.0)
+    a: Field = key(field(), 1.0)
+    c: Field | None = key(field())
+
+
+class ReactionExperiment(EquationExperiment):
+    model: ReactionModel
+
+
 class Reaction(Diffusion):
     equation = "−div(a grad u) + c u = f: find the absorption c"
-    keys = equation_keys({"f": Key(field(), 0.0), "a": Key(field(), 1.0), "c": Key(field())})
+    sections = ReactionExperiment
     coefficients = MappingProxyType(
         {
             "c": Coefficient("absorption c"),

@@ -4,19 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.meshes import Domain
 from pdeland.models.resistivity import Resistivity
 from pdeland.models.resistivity.ground import Ground, built_ground
 from pdeland.operators.composite.transforms import Transformed
-from pdeland.problem.config import schema
-from pdeland.problem.config.contents import Experiment
-from pdeland.problem.config.schema import Key, choice, list_of
-from pdeland.problem.config.settings import Settings
-from pdeland.problem.context import ProblemContext
-from pdeland.problem.data.sensors import READER_KEYS
+from pdeland.problem.config import schema, sections
+from pdeland.problem.config.contents import Contents, Experiment
+from pdeland.problem.config.schema import OneOrList, choice, key, list_of
+from pdeland.problem.context import ProblemContext, once_for_context
 from pdeland.problem.kind import Forward, Kind, Measurements
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.readings.surveys import Survey, read_survey
@@ -51,12 +48,6 @@ array = "dipole-dipole"  # Or "wenner", or "schlumberger".
 # In Ωm. y is the elevation.
 truth = "100 * 4^(exp(-((x - 16)^2 + (y + 3)^2) / 8) - exp(-((x - 32)^2 + (y + 3)^2) / 12))"
 """
-_TABLE_KEYS = {name: READER_KEYS[name] for name in ("sheet", "encoding", "decimal", "delimiter")}
-_PLACE_KEYS = {
-    "spacing": Key(schema.positive),
-    "surface": Key(schema.number),
-    "dimension": Key(schema.whole(2, 3)),
-}
 _NOT_TAKEN = {
     "data.noise_std": "Give data.relative_error, and perhaps data.voltage_error.",
     "data.noise_level": "Give data.relative_error, and perhaps data.voltage_error.",
@@ -66,13 +57,48 @@ _NOT_TAKEN = {
 _MOST_SIMULATED_ELECTRODES = 1000
 
 
-def _sensors(value: Any, where: str) -> int | list[list[float]]:
+def _sensors(value: object, where: str) -> int | list[list[float]]:
     if isinstance(value, list):
         points = list_of(list_of(schema.number))(value, where)
         if {len(point) for point in points} != {2}:
             raise schema.refuse(value, where, "a count, or a list of [x, elevation]")
         return points
     return schema.whole(4, _MOST_SIMULATED_ELECTRODES)(value, where)
+
+
+class SurveyModel(sections.ModelSection):
+    degree: int = key(schema.whole(1, 2), 2)
+    depth: float | None = key(schema.positive)
+    interfaces: OneOrList[float] | None = key(schema.one_or_list(schema.positive))
+
+
+class SurveyUnknown(sections.UnknownSection):
+    scale: str = key(choice("log"), "log")
+
+
+class SurveyData(sections.DataSection):
+    own_keys_before = "sheet"
+    voltage_error: float | None = key(schema.non_negative)
+    electrodes: str | None = key(schema.file_name)
+    spacing: float | None = key(schema.positive)
+    surface: float | None = key(schema.number)
+    dimension: int | None = key(schema.whole(2, 3))
+
+
+class SurveySimulation(sections.SimulateSection):
+    sensors: int | list[list[float]] | None = key(_sensors)
+    spacing: float | None = key(schema.positive)
+    array: str | None = key(choice(*ARRAYS))
+
+
+class SurveyExperiment(Experiment):
+    model: SurveyModel
+    unknown: SurveyUnknown
+    data: SurveyData
+    simulate: SurveySimulation
+
+
+type _Context = ProblemContext[SurveyExperiment]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,132 +123,95 @@ class _OfResistivity(Transformed[fem.Function, Array]):
         return self.domain.element(self.domain.array(x))
 
 
-def _planned(settings: Settings) -> Survey:
-    table, data = settings["simulate"], settings.experiments[0].data
-    points = table["sensors"]
-    if isinstance(points, int):
-        points = [(k * (table["spacing"] or 1.0), data["surface"] or 0.0) for k in range(points)]
-    abmn = array_of(table["array"] or ARRAYS[0], len(points))
-    return Survey(np.array(points), abmn, surface=data["surface"])
+def _planned(experiment: SurveyExperiment) -> Survey:
+    simulate, surface = experiment.simulate, experiment.data.surface
+    points = np.array(simulate.sensors)
+    if isinstance(count := simulate.sensors, int):
+        points = np.array([(k * (simulate.spacing or 1.0), surface or 0.0) for k in range(count)])
+    return Survey(points, array_of(simulate.array or ARRAYS[0], len(points)), surface=surface)
 
 
-def _survey(context: ProblemContext) -> Survey:
-    def read() -> Survey:
-        if context.is_simulation and context.settings["simulate"]["sensors"] is not None:
-            return _planned(context.settings)
-        data = context.settings.experiments[0].data
-        options = {key: data[key] for key in _TABLE_KEYS | _PLACE_KEYS}
-        if _has_own_mesh(context.settings):
-            options["dimension"] = options["dimension"] or context.dimension
-        path, listing = (
-            context.path(data["file"]),
-            data["electrodes"] and context.path(data["electrodes"]),
-        )
-        survey = from_root(
-            context.readers, lambda: read_survey(path, electrodes=listing, **options)
-        )
-        is_plan = survey.resistance is None and survey.apparent_resistivity is None
-        if is_plan and not context.is_simulation:
-            raise InputError(f"{path} has no values. It needs a column R, rhoa, or both u and i.")
-        if context.is_simulation:
-            return replace(survey, resistance=None, apparent_resistivity=None)
-        return survey
-
-    return context.once("survey", read)
-
-
-def _ground(context: ProblemContext) -> Ground:
-    model = context.settings.experiments[0].model
-    return context.once(
-        "ground",
-        lambda: built_ground(
-            _survey(context),
-            MPI.COMM_WORLD,
-            depth=model["depth"],
-            interfaces=np.atleast_1d(model["interfaces"] or []).tolist(),
-            refine=context.refine,
-        ),
+@once_for_context
+def _survey(context: _Context) -> Survey:
+    experiment = context.settings.experiments[0]
+    if context.is_simulation and experiment.simulate.sensors is not None:
+        return _planned(experiment)
+    data, path = experiment.data, context.path(experiment.data.file)
+    options = {"spacing": data.spacing, "surface": data.surface, **data.table_options}
+    dimension = data.dimension or (context.dimension if experiment.mesh.is_given else None)
+    listing = context.path(data.electrodes) if data.electrodes else data.electrodes
+    survey = from_root(
+        context.readers,
+        lambda: read_survey(path, electrodes=listing, dimension=dimension, **options),
     )
+    if context.is_simulation:
+        return replace(survey, resistance=None, apparent_resistivity=None)
+    if survey.resistance is None and survey.apparent_resistivity is None:
+        raise InputError(f"{path} has no values. It needs a column R, rhoa, or both u and i.")
+    return survey
 
 
-def _has_own_mesh(settings: Settings) -> bool:
-    return settings["mesh"]["file"] is not None or settings["mesh"]["box"] is not None
+@once_for_context
+def _ground(context: _Context) -> Ground:
+    model, survey = context.settings.experiments[0].model, _survey(context)
+    layers, refine = np.atleast_1d(model.interfaces or []).tolist(), context.refine
+    return built_ground(survey, MPI.COMM_WORLD, depth=model.depth, interfaces=layers, refine=refine)
 
 
-def model_of(context: ProblemContext) -> Resistivity:
+@once_for_context
+def _model(context: _Context) -> Resistivity:
     """Return the problem's operator, from log ρ to the log apparent resistivities."""
-    data = context.settings.experiments[0].data
-    return context.once(
-        "resistivity",
-        lambda: Resistivity(
-            _survey(context),
-            relative_error=data["relative_error"],
-            voltage_error=data["voltage_error"],
-            mesh=context.mesh if _has_own_mesh(context.settings) else _ground(context),
-            element=context.settings["unknown"]["element"],
-            degree=context.degree,
-        ),
+    experiment = context.settings.experiments[0]
+    return Resistivity(
+        _survey(context),
+        relative_error=experiment.data.relative_error,
+        voltage_error=experiment.data.voltage_error,
+        mesh=context.mesh if experiment.mesh.is_given else _ground(context),
+        element=experiment.unknown.element,
+        degree=context.degree,
     )
 
 
-class ResistivityKind(Kind):
+class ResistivityKind(Kind[SurveyExperiment]):
     equation = "−div(grad u / ρ) = I δ in the ground: find the resistivity ρ"
-    keys = MappingProxyType(
-        {
-            "model": {
-                "degree": Key(schema.whole(1, 2), 2),
-                "depth": Key(schema.positive),
-                "interfaces": Key(list_of(schema.positive, bare=True)),
-            },
-            "unknown": {"scale": Key(choice("log"), "log")},
-            "data": {
-                "voltage_error": Key(schema.non_negative),
-                "electrodes": Key(schema.file_name),
-                **_PLACE_KEYS,
-                **_TABLE_KEYS,
-            },
-            "simulate": {
-                "sensors": Key(_sensors),
-                "spacing": Key(schema.positive),
-                "array": Key(choice(*ARRAYS)),
-            },
-        }
+    sections = SurveyExperiment
+    coefficients = MappingProxyType(
+        {"rho": Coefficient("resistivity ρ (Ωm)", is_positive=True, scale="log")}
     )
-    coefficients = MappingProxyType({"rho": Coefficient("resistivity ρ (Ωm)", is_positive=True)})
     example = MappingProxyType({"problem.toml": _EXAMPLE})
     written_suffixes = (*UNIFIED_SUFFIXES, ".csv", ".txt")
     builds_mesh = True
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: Contents[Kind, SurveyExperiment]) -> None:
         if len(settings.experiments) > 1:
             raise InputError("A survey takes no [[experiment]]. Put all readings into one file.")
-        refused = dict(_NOT_TAKEN)
-        if _has_own_mesh(settings):
+        refused, sensors = dict(_NOT_TAKEN), settings.experiments[0].simulate.sensors
+        if settings.mesh.is_given:
             reason = "It shapes the mesh that is built if [mesh] gives none."
             refused |= dict.fromkeys(("model.depth", "model.interfaces"), reason)
-        if not isinstance(settings["simulate"]["sensors"], int):
+        if not isinstance(sensors, int):
             refused["simulate.spacing"] = "It needs a count in simulate.sensors."
-        if settings["simulate"]["sensors"] is None:
+        if sensors is None:
             refused["simulate.array"] = "It needs simulate.sensors."
-        for key, remedy in refused.items():
-            if key in settings.stated:
-                raise InputError(f"{key} does not apply to this survey. {remedy}")
+        for name, remedy in refused.items():
+            if name in settings.stated:
+                raise InputError(f"{name} does not apply to this survey. {remedy}")
 
-    def domain(self, context: ProblemContext) -> Domain:
+    def domain(self, context: _Context) -> Domain:
         domain = _ground(context).domain
         assert domain is not None
         return domain
 
-    def start(self, context: ProblemContext) -> float:
-        return float(np.exp(np.nanmedian(model_of(context).data)))
+    def start(self, context: _Context) -> float:
+        return float(np.exp(np.nanmedian(_model(context).data)))
 
-    def read(self, context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
-        model = model_of(context)
-        return _Readings(
-            model.data,
-            dict(zip("abmn", model.survey.abmn.T, strict=True)),
-            model.noise_std,
-            file,
+    def read(self, context: _Context, experiment: Experiment, file: str) -> Measurements:
+        model = _model(context)
+        return replace(
+            _Readings.blank(len(model.data), **dict(zip("abmn", model.survey.abmn.T, strict=True))),
+            values=model.data,
+            std=model.noise_std,
+            source=file,
             units={"value": "Ωm"},
             dropped=int(np.isnan(model.data).sum()),
             is_log=True,
@@ -230,13 +219,9 @@ class ResistivityKind(Kind):
         )
 
     def forward(
-        self,
-        context: ProblemContext,
-        experiment: Experiment,
-        readings: Measurements,
-        weights: Array,
+        self, context: _Context, experiment: Experiment, readings: Measurements, weights: Array
     ) -> Forward:
-        model = model_of(context)
+        model = _model(context)
         model.codomain = ArraySpace(len(weights), weights * model.codomain.counted)
         return Forward(_OfResistivity(model, context.parameter))
 
@@ -251,11 +236,11 @@ class ResistivityKind(Kind):
             values["u"] = survey.voltage
         write_survey(path, survey, values)
 
-    def survey_model(self, context: ProblemContext) -> Resistivity:
-        return model_of(context)
+    def survey_model(self, context: _Context) -> Resistivity:
+        return _model(context)
 
-    def findings(self, context: ProblemContext) -> dict[str, Any]:
-        model = model_of(context)
+    def findings(self, context: _Context) -> dict[str, object]:
+        model = _model(context)
         return {
             "electrodes": len(model.survey.electrodes),
             "model": "3-D" if context.dimension == 3 else "2.5-D",

@@ -3,8 +3,10 @@
 from types import MappingProxyType
 
 from pdeland.models.diffusion import diffusion_residual
-from pdeland.problem.config.schema import Key, field
-from pdeland.problem.equation_kind import EquationKind, equation_keys
+from pdeland.problem.config.schema import Field, field, key
+from pdeland.problem.config.sections import ModelSection
+from pdeland.problem.data.sensors import EquationExperiment
+from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
 from pdeland.problem.parameters.declarations import Coefficient
 
@@ -41,11 +43,19 @@ sensors = 400
 """
 
 
-class Source(EquationKind):
+class SourceModel(ModelSection):
+    g: Field = key(field("xyzu"), 0.0)
+    a: Field = key(field(), 1.0)
+    source: Field = key(field(), 0.0)
+
+
+class SourceExperiment(EquationExperiment):
+    model: SourceModel
+
+
+class Source(EquationKind[SourceExperiment]):
     equation = "−div(a grad u) + g(u) = x: find the source x"
-    keys = equation_keys(
-        {"g": Key(field("xyzu"), 0.0), "a": Key(field(), 1.0), "source": Key(field(), 0.0)}
-    )
+    sections = SourceExperiment
     coefficients = MappingProxyType(
         {
             "source": Coefficient("source"),

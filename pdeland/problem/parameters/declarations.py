@@ -1,11 +1,12 @@
 """[unknown] and [unknown.NAME]: which unknowns a problem has, and of what type."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from pdeland.errors import InputError
-from pdeland.problem.config.schema import Keys, Table, checked, completed
+from pdeland.problem.config.schema import Keys, Table, completed
+from pdeland.problem.config.sections import UnknownSection
 from pdeland.problem.expressions.operations import CONSTANTS, FUNCTIONS
 
 # The keys that an unknown of each type does not take.
@@ -15,7 +16,6 @@ _NOT_TAKEN = {
     "regions": ("element", "weight", "penalty", "beta", "steps"),
     "history": ("element", "region"),
 }
-TYPES = tuple(_NOT_TAKEN)
 # Coordinates, the time, the state and what is derived from it, and the words of formulas.
 _RESERVED = re.compile(r"[xyzt]|u[xyz]?(_[xyz])?|(stress|strain)_[xyz]{2}|and|or|not|free")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
@@ -53,25 +53,22 @@ def take_named(tables: Table, keys: Keys) -> Table:
     return {name: section.pop(name) for name in names}
 
 
-def described(keys: Keys, given: Table, where: str, coefficient: Coefficient | None) -> Table:
-    """Return an unknown's checked table, with the defaults for the coefficient that it is."""
-    table = completed(keys, checked(keys, given, where), where)
-    if "type" not in keys:
-        return table
-    if "type" not in given and not coefficient:
-        table["type"] = "number"
-    if "scale" not in given and coefficient:
-        table["scale"] = coefficient.scale
-    for key in _NOT_TAKEN[table["type"]]:
+def described(
+    section: type[UnknownSection], given: Table, where: str, coefficient: Coefficient | None
+) -> UnknownSection:
+    """Complete an unknown's checked keys, with the defaults for the coefficient that it is."""
+    defaults: Table = {"scale": coefficient.scale} if coefficient else {"type": "number"}
+    unknown = completed(section, defaults | given, where)
+    for key in _NOT_TAKEN[unknown.type]:
         if key in given:
             raise InputError(
-                f'{where}.{key} does not apply to an unknown of type "{table["type"]}". '
+                f'{where}.{key} does not apply to an unknown of type "{unknown.type}". '
                 f"Remove it, or set {where}.type."
             )
-    return table
+    return unknown
 
 
-def truths_by_name(given: object, names: Mapping[str, Table]) -> Table:
+def truths_by_name(given: object, names: Collection[str]) -> Table:
     """Part `simulate.truth` among the unknowns."""
     if isinstance(given, dict) and given and set(given) <= set(names):
         return given

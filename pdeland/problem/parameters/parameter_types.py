@@ -7,8 +7,9 @@ from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.operators.transient.history import History, HistorySpace
-from pdeland.problem.config.schema import Table, is_file, mentioned
-from pdeland.problem.context import ProblemContext
+from pdeland.problem.config.contents import Experiment
+from pdeland.problem.config.schema import Field, FileField, mentioned
+from pdeland.problem.context import ProblemContext, once_for_context
 from pdeland.problem.parameters.parameter_map import Link
 from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.collective import on_any_rank
@@ -29,8 +30,8 @@ class Parameter(ABC):
 
     Attributes:
         name: Its name in formulas.
-        table: Its keys.
-        where: Their section, for messages.
+        section: Its keys.
+        where: The name of that section, for messages.
         link: What stands for it in the residual.
         start: The array form of its start.
     """
@@ -39,8 +40,11 @@ class Parameter(ABC):
     start: Array
 
     def __init__(self, context: ProblemContext, name: str) -> None:
-        self.context, self.name, self.table = context, name, context.settings.unknowns[name]
-        self.where = context.settings.section_of(name)
+        self.context, self.name = context, name
+        self.section, self.where = (
+            context.settings.unknowns[name],
+            context.settings.section_of(name),
+        )
 
     @property
     @abstractmethod
@@ -48,7 +52,7 @@ class Parameter(ABC):
         """The space in which it is sought."""
 
     @abstractmethod
-    def values(self, field: Any, where: str) -> Array:
+    def values(self, field: Field, where: str) -> Array:
         """Return the array form of a field of the problem file."""
 
     @abstractmethod
@@ -64,17 +68,16 @@ class Parameter(ABC):
         """Tell which entries are unknown."""
         return np.ones(self.space.size, dtype=bool)
 
-    def start_from(self, values: Array, field: Any, where: str) -> None:
+    def start_from(self, values: Array, field: Field, where: str) -> None:
         """Set the start, which the file gave as `field`."""
         self.start = values
+
+    def copy_of_start(self) -> Array:
+        return self.start.copy()
 
     def nodal(self, where: str) -> Link:
         """Return a link to a Function with a value at each vertex."""
         raise InputError(f"{where} can be an unknown number, or a field in P1.")
-
-    def _region_names(self) -> list[str | int] | None:
-        names = self.table["region"]
-        return names if names is None or isinstance(names, list) else [names]
 
 
 class FieldParameter(Parameter):
@@ -82,7 +85,7 @@ class FieldParameter(Parameter):
 
     def __init__(self, context: ProblemContext, name: str) -> None:
         super().__init__(context, name)
-        space = context.space(0 if self.table["element"] == "DG0" else 1)
+        space = context.space(0 if self.section.element == "DG0" else 1)
         self.function = fem.Function(space) if context.settings.named else context.parameter
         self.link, self._layout = Link(self.function), Layout.of(space)
 
@@ -90,7 +93,7 @@ class FieldParameter(Parameter):
     def space(self) -> FieldSpace:
         return FieldSpace(self._layout.space)
 
-    def values(self, field: Any, where: str) -> Array:
+    def values(self, field: Field, where: str) -> Array:
         return self.context.values(field, self._layout.space, where)[: self._layout.owned_size]
 
     def places(self) -> dict[str, Array]:
@@ -98,16 +101,15 @@ class FieldParameter(Parameter):
         return dict(zip(self.context.axes, points.T, strict=True))
 
     def inside(self) -> Array:
-        if (names := self._region_names()) is None:
+        if not (names := self.section.regions):
             return super().inside()
-        masks = [self.context.in_region(self._layout.space, name) for name in names]
-        return np.logical_or.reduce(masks)[: self._layout.owned_size]
+        return self.context.in_region(self._layout.space, *names)[: self._layout.owned_size]
 
-    def start_from(self, values: Array, field: Any, where: str) -> None:
+    def start_from(self, values: Array, field: Field, where: str) -> None:
         self.start, self.function.x.array[:] = values, self._layout.with_ghosts(values)
 
     def nodal(self, where: str) -> Link:
-        return super().nodal(where) if self.table["element"] == "DG0" else self.link
+        return super().nodal(where) if self.section.element == "DG0" else self.link
 
 
 def _entry_of_vertex(space: fem.FunctionSpace) -> Array:
@@ -125,7 +127,7 @@ class BoundaryParameter(FieldParameter):
         Parameter.__init__(self, context, name)
         if context.dimension == 1:
             raise InputError(f'A boundary in 1-D is a point. Set {self.where}.type = "number".')
-        if self.table["element"] == "DG0" or self.table["region"] is not None:
+        if self.section.element == "DG0" or self.section.region is not None:
             raise InputError(f"{self.where} lies on a boundary, so it takes no region and no DG0.")
         if not tags:
             raise InputError(f"{self.where} has no facets: other boundaries override its own.")
@@ -140,8 +142,8 @@ class BoundaryParameter(FieldParameter):
         marks[_entry_of_vertex(outer.space)[vertices]] = self._layout.positions[entries[own]] + 1
         self.link = Link(fem.Function(outer.space), outer.accumulate(marks).astype(int) - 1)
 
-    def values(self, field: Any, where: str) -> Array:
-        if isinstance(field, dict) and not is_file(field):
+    def values(self, field: Field, where: str) -> Array:
+        if isinstance(field, dict):
             raise InputError(f"{where} lies on a boundary. Give it as a number or a formula.")
         return super().values(field, where)
 
@@ -162,7 +164,7 @@ class NumberParameter(Parameter):
         """What each of its values is called."""
         return [self.name]
 
-    def values(self, field: Any, where: str) -> Array:
+    def values(self, field: Field, where: str) -> Array:
         if not isinstance(field, float):
             raise InputError(f'{where} must be a number, unless {self.where}.type is "field".')
         return np.full(self.space.size, field)
@@ -180,7 +182,7 @@ class RegionParameter(NumberParameter):
 
     def __init__(self, context: ProblemContext, name: str) -> None:
         Parameter.__init__(self, context, name)
-        self._names = self._region_names() or list(context.domain.regions)
+        self._names = self.section.regions or list(context.domain.regions)
         if not self._names:
             raise InputError(
                 f"{self.where} has a number for each region, but the mesh has no regions. Use "
@@ -203,10 +205,10 @@ class RegionParameter(NumberParameter):
     def entries(self) -> list[str]:
         return [f"{self.name} in {region}" for region in self._names]
 
-    def _by_cell(self, field: Any, where: str) -> Array:
+    def _by_cell(self, field: Field, where: str) -> Array:
         return self.context.values(field, self.context.space(0), where)[: self._cells.size]
 
-    def values(self, field: Any, where: str) -> Array:
+    def values(self, field: Field, where: str) -> Array:
         """Return the mean over each region."""
         if isinstance(field, float):
             return super().values(field, where)
@@ -217,7 +219,7 @@ class RegionParameter(NumberParameter):
         )
         return integrals / volumes
 
-    def start_from(self, values: Array, field: Any, where: str) -> None:
+    def start_from(self, values: Array, field: Field, where: str) -> None:
         self.start = values
         self.link = Link(self.link.holder, self._owners, self._by_cell(field, where))
 
@@ -237,7 +239,7 @@ class TimeSeriesParameter(Parameter):
         super().__init__(context, name)
         if (levels := context.times) is None:
             raise InputError(f"{self.where} is a history, which needs a model with [time].")
-        steps = self.table["steps"] or min(len(levels) - 1, _DEFAULT_HISTORY_STEPS)
+        steps = self.section.steps or min(len(levels) - 1, _DEFAULT_HISTORY_STEPS)
         if steps >= len(levels):
             raise InputError(f"{self.where}.steps must be at most time.steps.")
         count = len(levels) if context.is_simulation else steps + 1
@@ -257,10 +259,10 @@ class TimeSeriesParameter(Parameter):
 
     @cached_property
     def space(self) -> FieldSpace:
-        return FieldSpace(self._present.holder.function_space)  # type: ignore[union-attr]
+        return FieldSpace(self._present.holder.function_space)
 
-    def values(self, field: Any, where: str) -> Array:
-        if isinstance(field, dict) or mentioned(field, "xyz"):
+    def values(self, field: Field, where: str) -> Array:
+        if isinstance(field, dict | FileField) or mentioned(field, "xyz"):
             raise InputError(f"{where} must be a number or a formula in t.")
         times = self.places()["t"]
         return self.context.evaluate(
@@ -271,46 +273,38 @@ class TimeSeriesParameter(Parameter):
         return {"t": self._times[self.space.positions]}
 
 
-def _boundary_tags(context: ProblemContext, name: str) -> Iterator[set[int]]:
+def _boundary_tags(context: ProblemContext[Experiment], name: str) -> Iterator[set[int]]:
     for experiment in context.settings.experiments:
         for boundary, tags in context.shares(experiment.boundary).items():
             if mentioned(experiment.boundary[boundary], [name]):
                 yield tags
 
 
-def _formulas(model: Table) -> list[Any]:
-    words = ("kind", "unknown", "file", "function", "plane", "nullspace")
-    return [value for key, value in model.items() if key not in words]
+def _formulas(experiment: Experiment) -> list[object]:
+    words, model = ("kind", "unknown", "file", "function", "plane", "nullspace"), experiment.model
+    return [experiment.data.observe, *(own for k, own in model.by_key().items() if k not in words)]
 
 
-def _made(context: ProblemContext, name: str) -> Parameter:
+def _made(context: ProblemContext[Experiment], name: str) -> Parameter:
     settings = context.settings
-    sort = settings.unknowns[name].get("type", "field")
-    if sort != "field":
-        return {
-            "number": NumberParameter,
-            "regions": RegionParameter,
-            "history": TimeSeriesParameter,
-        }[sort](context, name)
+    others = {"number": NumberParameter, "regions": RegionParameter, "history": TimeSeriesParameter}
+    if (sort := settings.unknowns[name].type) in others:
+        return others[sort](context, name)
     is_in_volume = name in settings.kind.coefficients or name not in settings.named
-    is_in_volume = is_in_volume or any(
-        mentioned([*_formulas(experiment.model), experiment.data["observe"]], [name])
-        for experiment in settings.experiments
-    )
+    is_in_volume |= any(mentioned(_formulas(each), [name]) for each in settings.experiments)
     if is_in_volume or not (tags := list(_boundary_tags(context, name))):
         return FieldParameter(context, name)
     return BoundaryParameter(context, name, set().union(*tags))
 
 
-def sought_in(context: ProblemContext) -> dict[str, Parameter]:
+@once_for_context
+def parameters_of(context: ProblemContext) -> dict[str, Parameter]:
     """Return the problem's unknowns by name."""
-    return context.once(
-        "parameters", lambda: {name: _made(context, name) for name in context.settings.unknowns}
-    )
+    return {name: _made(context, name) for name in context.settings.unknowns}
 
 
 def joint_space(context: ProblemContext) -> DiagonalSpace[Any]:
     """Return the space of all unknowns, which is the unknown's own if there is one."""
-    each = list(sought_in(context).values())
-    spaces = [own.space.with_origin(lambda own=own: own.start.copy()) for own in each]  # type: ignore[misc]
+    each = parameters_of(context).values()
+    spaces = [own.space.with_origin(own.copy_of_start) for own in each]
     return JointSpace(spaces) if len(spaces) > 1 else spaces[0]

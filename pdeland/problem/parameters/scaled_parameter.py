@@ -6,7 +6,6 @@ from pdeland.errors import InputError
 from pdeland.operators.base import ArrayOperator
 from pdeland.operators.composite.transforms import LogScale, Restricted, Transformed, Weighted
 from pdeland.operators.diagnostics.checks import sensitivity
-from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.parameters.parameter_types import Parameter
 from pdeland.spaces.base import Array
@@ -30,32 +29,32 @@ class ScaledParameter:
         truth: The array form of `simulate.truth`, or None.
     """
 
-    def __init__(self, context: ProblemContext, parameter: Parameter) -> None:
-        self.parameter, self.name, self.table = parameter, parameter.name, parameter.table
-        settings, table, where = context.settings, parameter.table, parameter.where
+    def __init__(self, parameter: Parameter) -> None:
+        self.parameter, self.name, self.section = parameter, parameter.name, parameter.section
+        context, section, where = parameter.context, parameter.section, parameter.where
+        settings = context.settings
         coefficient = settings.kind.coefficients.get(self.name)
-        self.label = table["label"] or (coefficient.label if coefficient else self.name)
-        self.is_log = table["scale"] == "log"
+        self.label = section.label or (coefficient.label if coefficient else self.name)
+        self.is_log = section.scale == "log"
         self.is_positive = bool(coefficient and coefficient.is_positive)
-        if (given := table["initial"]) is None and (given := settings.kind.start(context)) is None:
+        if (given := section.initial) is None and (given := settings.kind.start(context)) is None:
             given = float(self.is_log or self.is_positive)
         self.inside, initial = parameter.inside(), parameter.values(given, f"{where}.initial")
+        sides = ("lower", section.lower, -np.inf), ("upper", section.upper, np.inf)
         lower, upper = (
-            np.full(len(initial), free)
-            if table[key] is None
-            else parameter.values(table[key], f"{where}.{key}")
-            for key, free in {"lower": -np.inf, "upper": np.inf}.items()
+            np.full(len(initial), free) if own is None else parameter.values(own, f"{where}.{key}")
+            for key, own, free in sides
         )
         self._refuse(lower > upper, f"{where}.lower is above {where}.upper", "Are they swapped?")
         if self.is_log:
             for key, values in (("initial", initial), ("upper", upper)):
                 self._refuse(values <= 0, f"{where}.{key} is not above 0", "Log scale needs that.")
         start = np.where(self.inside, np.clip(initial, lower, upper), initial)
-        if table["initial"] is not None and on_any_rank(context.comm, (start != initial).any()):
+        if section.initial is not None and on_any_rank(context.comm, (start != initial).any()):
             warnings.warn(f"{where}.initial was moved into the bounds.", stacklevel=2)
         parameter.start_from(start, given, f"{where}.initial")
-        self.lower = None if table["lower"] is None else self._scaled(lower)
-        self.upper = None if table["upper"] is None else self._scaled(upper)
+        self.lower = None if section.lower is None else self._scaled(lower)
+        self.upper = None if section.upper is None else self._scaled(upper)
         self.truth = None
         if (truth := settings.truths.get(self.name)) is not None:
             self.truth = parameter.values(truth, settings.truth_key(self.name))
@@ -78,7 +77,7 @@ class ScaledParameter:
     def weight(self, response: Array) -> Array:
         """Return the weight in its inner product, with a mean of 1, given its sensitivity."""
         space = self.parameter.space
-        if self.table["weight"] == "uniform":
+        if self.section.weight == "uniform":
             return np.ones(space.size)
         if not (mean := space.integral(response) / space.integral(np.ones(space.size))):
             where = self.parameter.where
@@ -97,9 +96,9 @@ def transformed(
     plain = scaled = Transformed(physical)
     if logs:
         plain = scaled = LogScale(physical, parts=logs if len(logs) < len(unknowns) else None)
-    if any(own.table["region"] is not None for own in unknowns):
+    if any(own.section.region is not None for own in unknowns):
         plain = Restricted(scaled, 1.0 * np.concatenate([own.inside for own in unknowns]))
-    if all(own.table["weight"] == "uniform" for own in unknowns):
+    if all(own.section.weight == "uniform" for own in unknowns):
         return plain, plain
     responses = split(scaled.domain, scaled.domain.array(sensitivity(scaled)))
     weights = [own.weight(response) for own, response in zip(unknowns, responses, strict=True)]

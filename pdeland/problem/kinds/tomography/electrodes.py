@@ -1,13 +1,11 @@
-"""Electrodes and their patterns, as a problem file gives them."""
-
-from typing import Any
+"""The keys of tomography, and the electrodes and patterns that they give."""
 
 from pdeland.errors import InputError
 from pdeland.meshes.domain import ALL, Domain
 from pdeland.meshes.generators.tank import tank_mesh
-from pdeland.problem.config import schema
-from pdeland.problem.config.schema import Key, Keys, Table, list_of
-from pdeland.problem.config.settings import Settings
+from pdeland.problem.config import schema, sections
+from pdeland.problem.config.contents import Experiment
+from pdeland.problem.config.schema import OneOrList, either, key, list_of
 from pdeland.problem.context import ProblemContext
 from pdeland.readings.tables import read_table
 from pdeland.spaces.base import Array
@@ -18,56 +16,86 @@ import ufl
 from dolfinx import mesh
 
 _NAMED_PATTERNS = ("adjacent", "opposite", "each")
-_PATCH = {
-    "centre": Key(list_of(schema.number), required=True),
-    "radius": Key(schema.positive, required=True),
-}
-# The keys that build a round tank, if [mesh] has neither a file nor a box.
-TANK_KEYS: dict[str, Keys] = {
-    "mesh": dict.fromkeys(("radius", "height", "cell_size"), Key(schema.positive)),
-    "model": {
-        "electrode_width": Key(schema.positive),
-        "first_angle": Key(schema.number, 90.0),
-        "clockwise": Key(schema.boolean, False),
-        "rings": Key(list_of(list_of(schema.number))),
-    },
-}
 _MOST_IN_A_RING = 1024
+_ROWS = list_of(list_of(schema.number))
+
+type Electrode = str | int | Patch
+type Patterns = str | list[list[float]]
 
 
-def _electrode(value: Any, where: str) -> Any:
-    """Check a boundary's name or number, or `{centre = …, radius = …}`."""
-    check = schema.table_of(_PATCH) if isinstance(value, dict) else schema.name_or_number
-    return check(value, where)
+class Patch(schema.Section):
+    """An electrode that covers the facets near a point, instead of a boundary of the mesh."""
+
+    centre: list[float] = schema.required(list_of(schema.number))
+    radius: float = schema.required(schema.positive)
 
 
-def listed_or_counted(value: Any, where: str) -> Any:
-    """Check a list of electrodes, or the number in each ring of a tank."""
-    check = list_of(_electrode) if isinstance(value, list) else schema.whole(2, _MOST_IN_A_RING)
-    return check(value, where)
+# A list of electrodes, or the number in each ring of a tank.
+_ELECTRODE = either(dict, schema.table_of(Patch), schema.name_or_number)
+_ELECTRODES = either(list, list_of(_ELECTRODE), schema.whole(2, _MOST_IN_A_RING))
 
 
-def count(model: Table) -> int:
-    """Return the number of electrodes."""
-    given = model["electrodes"]
-    return len(given) if isinstance(given, list) else given * len(model["rings"] or [0])
+def _patterns(value: object, where: str) -> Patterns:
+    """Check a name of patterns, a file, or a list of rows."""
+    if not isinstance(value, str):
+        return _ROWS(value, where)
+    return (schema.file_name if "." in value else schema.choice(*_NAMED_PATTERNS))(value, where)
 
 
-def check_tank(settings: Settings) -> None:
+class ElectrodeModel(sections.ModelSection):
+    electrodes: list[Electrode] | int = schema.required(_ELECTRODES)
+    contact_impedance: OneOrList[float] | None = key(schema.one_or_list(schema.positive))
+    injections: Patterns = key(_patterns, "adjacent")
+    measurements: Patterns = key(_patterns, "adjacent")
+    current: float = key(schema.positive, 1.0)
+    calibrate: bool = key(schema.boolean, False)
+
+
+class TankMesh(sections.MeshSection):
+    """Its keys and those of `TankModel` build a round tank, if there is no file and no box."""
+
+    radius: float | None = key(schema.positive)
+    height: float | None = key(schema.positive)
+    cell_size: float | None = key(schema.positive)
+
+
+class TankModel(ElectrodeModel):
+    electrode_width: float | None = key(schema.positive)
+    first_angle: float = key(schema.number, 90.0)
+    clockwise: bool = key(schema.boolean, False)
+    rings: list[list[float]] | None = key(_ROWS)
+
+    @property
+    def electrode_count(self) -> int:
+        given = self.electrodes
+        return len(given) if isinstance(given, list) else given * len(self.rings or [0])
+
+
+class VoltageData(sections.DataSection):
+    frames: list[str] | None = key(list_of(schema.file_name))
+
+
+class TankExperiment(Experiment):
+    mesh: TankMesh
+    model: TankModel
+    data: VoltageData
+
+
+def check_tank(mesh: TankMesh, model: TankModel, stated: frozenset[str]) -> None:
     """Refuse a tank that lacks a key, and a tank's keys beside another mesh."""
-    mesh, model = settings["mesh"], settings.experiments[0].model
-    is_counted = not isinstance(model["electrodes"], list)
-    if mesh["file"] is None and mesh["box"] is None:
-        if mesh["radius"] is None:
+    is_counted = not isinstance(model.electrodes, list)
+    if not mesh.is_given:
+        if mesh.radius is None:
             raise InputError("[mesh] needs either file, or box and cells, or a tank's radius.")
-        if not is_counted or model["electrode_width"] is None:
+        if not is_counted or model.electrode_width is None:
             raise InputError(
                 "A tank of mesh.radius needs a number as model.electrodes, such as 16, and "
                 "model.electrode_width."
             )
         return
-    own = [f"{section}.{name}" for section, keys in TANK_KEYS.items() for name in keys]
-    if clash := [key for key in own if key in settings.stated]:
+    own = [f"mesh.{name}" for name in TankMesh.keys if name not in sections.MeshSection.keys]
+    own += [f"model.{name}" for name in TankModel.keys if name not in ElectrodeModel.keys]
+    if clash := [name for name in own if name in stated]:
         raise InputError(f"{clash[0]} builds a round tank. Remove it, or mesh.file or mesh.box.")
     if is_counted:
         raise InputError(
@@ -76,45 +104,37 @@ def check_tank(settings: Settings) -> None:
         )
 
 
-def built_tank(context: ProblemContext) -> Domain:
+def built_tank(mesh: TankMesh, model: TankModel, refine: int) -> Domain:
     """Return the round tank that the keys describe."""
-    mesh, model = context.settings["mesh"], context.settings.experiments[0].model
+    assert mesh.radius and model.electrode_width and isinstance(model.electrodes, int)
     return tank_mesh(
-        mesh["radius"],
-        model["electrodes"],
-        model["electrode_width"],
-        first=model["first_angle"],
-        clockwise=model["clockwise"],
-        height=mesh["height"],
-        rings=model["rings"],
-        cell_size=mesh["cell_size"],
-        refine=context.refine,
+        mesh.radius,
+        model.electrodes,
+        model.electrode_width,
+        first=model.first_angle,
+        clockwise=model.clockwise,
+        height=mesh.height,
+        rings=model.rings,
+        cell_size=mesh.cell_size,
+        refine=refine,
     )
 
 
-def patterns(value: Any, where: str) -> Any:
-    """Check a name of patterns, a file, or a list of rows."""
-    if not isinstance(value, str):
-        return list_of(list_of(schema.number))(value, where)
-    return (schema.file_name if "." in value else schema.choice(*_NAMED_PATTERNS))(value, where)
-
-
-def _facets(context: ProblemContext, given: Any) -> Array:
-    if not isinstance(given, dict):
+def _facets(context: ProblemContext, given: Electrode) -> Array:
+    if not isinstance(given, Patch):
         context.domain.ds(given)  # Refuses a boundary inside the mesh.
         return context.domain.facets(given)
-    if len(given["centre"]) != context.dimension:
+    if len(given.centre) != context.dimension:
         raise InputError(f"Each centre in model.electrodes needs {context.dimension} coordinates.")
     outer = context.domain.facets(ALL).astype(np.int32)
-    midpoints = mesh.compute_midpoints(context.mesh, context.dimension - 1, outer)[
-        :, : context.dimension
-    ]
-    return outer[np.linalg.norm(midpoints - given["centre"], axis=1) <= given["radius"]]
+    midpoints = mesh.compute_midpoints(context.mesh, context.dimension - 1, outer)
+    offsets = midpoints[:, : context.dimension] - given.centre
+    return outer[np.linalg.norm(offsets, axis=1) <= given.radius]
 
 
-def electrode_measures(context: ProblemContext, electrodes: list[Any] | int) -> list[ufl.Measure]:
+def electrode_measures(context: ProblemContext, model: TankModel) -> list[ufl.Measure]:
     """Return the measure of each entry of `model.electrodes`."""
-    if isinstance(electrodes, int):
+    if isinstance(electrodes := model.electrodes, int):
         return [context.domain.ds(name) for name in context.domain.boundaries]
     numbers = np.zeros(context.domain.facets(ALL).max(initial=-1) + 1, dtype=np.int32)
     for number, given in enumerate(electrodes, start=1):
@@ -138,7 +158,7 @@ def _listed(path: str) -> list[list[float]]:
     return np.column_stack([table.numbers(column) for column in table.columns]).tolist()
 
 
-def pattern_matrix(context: ProblemContext, given: Any, count: int, where: str) -> Array:
+def pattern_matrix(context: ProblemContext, given: Patterns, count: int, where: str) -> Array:
     """Return patterns on `count` electrodes, one a row."""
     if given in _NAMED_PATTERNS:
         unit = np.eye(count)

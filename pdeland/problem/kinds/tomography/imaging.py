@@ -6,9 +6,9 @@ from typing import Any
 from pdeland.errors import InputError
 from pdeland.models.imaging.difference import MOST_ELECTRODES, DifferenceImaging
 from pdeland.models.tomography import Tomography
-from pdeland.problem.config.settings import Experiment, Settings
-from pdeland.problem.context import ProblemContext
-from pdeland.problem.kinds.tomography import electrodes, voltages
+from pdeland.problem.config.contents import Contents
+from pdeland.problem.kinds.tomography import voltages
+from pdeland.problem.kinds.tomography.electrodes import TankExperiment
 from pdeland.problem.plan import Plan
 from pdeland.spaces.base import Array
 
@@ -16,50 +16,47 @@ import numpy as np
 from dolfinx import fem
 
 
-def obstacle(settings: Settings) -> str | None:
+def obstacle(settings: Contents[object, TankExperiment]) -> str | None:
     """Say what in the file asks for another method than difference imaging, if anything does."""
     model, data = settings.experiments[0].model, settings.experiments[0].data
-    unknown, stated = settings["unknown"], settings.stated
-    if data["reference"] is None:
+    unknown, stated = settings.unknown, settings.stated
+    if data.reference is None:
         return "there is no data.reference"
-    if not 4 <= electrodes.count(model) <= MOST_ELECTRODES:
+    if not 4 <= model.electrode_count <= MOST_ELECTRODES:
         return f"there are not 4 to {MOST_ELECTRODES} electrodes"
     is_other = {
         **{key: key.startswith("method.") and key != "method.max_iterations" for key in stated},
         **dict.fromkeys(("data.noise_level", "data.model_error", "data.relative_error"), True),
-        "data.noise_std": isinstance(data["noise_std"], str),
-        "model.calibrate": not model["calibrate"],
-        "unknown.scale": unknown["scale"] == "linear",
-        "unknown.weight": unknown["weight"] == "uniform",
+        "data.noise_std": isinstance(data.noise_std, str),
+        "model.calibrate": not model.calibrate,
+        "unknown.scale": unknown.scale == "linear",
+        "unknown.weight": unknown.weight == "uniform",
     }
     if others := sorted(key for key in stated if is_other[key]):
         return f"the file sets {others[0]}"
     return "the file says format = 1" if settings.is_classic else None
 
 
-def _bounds(context: ProblemContext, background: fem.Function) -> dict[str, Array]:
+def _bounds(context: voltages.Context, background: fem.Function) -> dict[str, Array]:
     """Return the bounds on σ. Outside `unknown.region` both are the background."""
-    table, space = context.settings["unknown"], background.function_space
-    inside, size = np.array(True), space.dofmap.index_map.size_local
-    if (names := table["region"]) is not None:
-        masks = [context.in_region(space, n) for n in (names if type(names) is list else [names])]
-        inside = np.logical_or.reduce(masks)
+    unknown, space = context.settings.unknown, background.function_space
+    inside = context.in_region(space, *unknown.regions) if unknown.regions else np.array(True)
+    size = space.dofmap.index_map.size_local
     given = {
-        key: default if table[key] is None else context.values(table[key], space, f"unknown.{key}")
-        for key, default in {"lower": 0.0, "upper": np.inf}.items()
+        key: free if own is None else context.values(own, space, f"unknown.{key}")
+        for key, own, free in (("lower", unknown.lower, 0.0), ("upper", unknown.upper, np.inf))
     }
     return {key: np.where(inside, own, background.x.array)[:size] for key, own in given.items()}
 
 
-def imaging_plan(
-    context: ProblemContext, experiment: Experiment, model: Tomography
-) -> tuple[Plan, DifferenceImaging]:
+def imaging_plan(context: voltages.Context, model: Tomography) -> tuple[Plan, DifferenceImaging]:
     """Calibrate the context's parameter and the model to the reference, and pose the problem."""
-    data, limit = experiment.data, context.settings["method"]["max_iterations"]
-    files = [data["reference"], data["file"], *(data["frames"] or [])]
-    reference, first, *others = (voltages.read(context, experiment, file) for file in files)
+    data, limit = context.settings.experiments[0].data, context.settings.method.max_iterations
+    assert data.reference is not None
+    files = [data.reference, data.file, *(data.frames or [])]
+    reference, first, *others = (voltages.read(context, file) for file in files)
     # The start may be in any unit, so the bounds must not have cut its shape.
-    initial, space = context.settings["unknown"]["initial"], context.parameter.function_space
+    initial, space = context.settings.unknown.initial, context.parameter.function_space
     context.parameter.x.array[:] = context.values(
         1.0 if initial is None else initial, space, "unknown.initial"
     )
@@ -68,14 +65,9 @@ def imaging_plan(
     )
     context.parameter.x.array[:] = imaging.calibrated.background.x.array
     model.contact_impedance.value[:] = imaging.calibrated.contact_impedance
-    options: dict[str, Any] = {
-        "noise_std": data["noise_std"],
-        **_bounds(context, context.parameter),
-    }
-    frame, limits = (
-        imaging.frame(first.values, **options),
-        {} if limit is None else {"max_iterations": limit},
-    )
+    options: dict[str, Any] = {"noise_std": data.noise_std, **_bounds(context, context.parameter)}
+    frame = imaging.frame(first.values, **options)
+    limits = {} if limit is None else {"max_iterations": limit}
 
     # The run weighs all combinations alike, so they are judged by one deviation too.
     typical = np.sqrt(np.mean(frame.deviations**2))

@@ -1,19 +1,17 @@
 """`kind = "tomography"`."""
 
 from types import MappingProxyType
-from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.meshes import Domain
 from pdeland.models.tomography import Tomography
 from pdeland.operators.calibration import calibrate
-from pdeland.problem.config import schema
-from pdeland.problem.config.schema import Key, list_of
-from pdeland.problem.config.settings import Experiment, Settings
-from pdeland.problem.context import ProblemContext
+from pdeland.problem.config.contents import Contents, Experiment
 from pdeland.problem.kind import Forward, Kind, Measurements
 from pdeland.problem.kinds.tomography import electrodes, voltages
+from pdeland.problem.kinds.tomography.electrodes import TankExperiment
 from pdeland.problem.kinds.tomography.imaging import imaging_plan, obstacle
+from pdeland.problem.kinds.tomography.voltages import Context
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.spaces.base import Array
 
@@ -66,7 +64,7 @@ def _rounded(values: Array) -> list[float]:
     return [float(f"{value:.4g}") for value in values]
 
 
-def _calibrated(context: ProblemContext, model: Tomography, misfit: float) -> dict[str, Any]:
+def _calibrated(context: Context, model: Tomography, misfit: float) -> dict[str, object]:
     space = model.domain
     mean = space.integral(space.array(context.parameter)) / space.integral(np.ones(space.size))
     return {
@@ -76,61 +74,46 @@ def _calibrated(context: ProblemContext, model: Tomography, misfit: float) -> di
     }
 
 
-class TomographyKind(Kind):
+class TomographyKind(Kind[TankExperiment]):
     equation = "div(σ grad u) = 0 with electrodes: find the conductivity σ"
-    keys = MappingProxyType(
-        {
-            "mesh": electrodes.TANK_KEYS["mesh"],
-            "model": {
-                "electrodes": Key(electrodes.listed_or_counted, required=True),
-                "contact_impedance": Key(list_of(schema.positive, bare=True)),
-                "injections": Key(electrodes.patterns, "adjacent"),
-                "measurements": Key(electrodes.patterns, "adjacent"),
-                "current": Key(schema.positive, 1.0),
-                "calibrate": Key(schema.boolean, False),
-                **electrodes.TANK_KEYS["model"],
-            },
-            "data": {**voltages.TABLE_KEYS, "frames": Key(list_of(schema.file_name))},
-        }
-    )
+    sections = TankExperiment
     coefficients = MappingProxyType({"sigma": Coefficient("conductivity σ", is_positive=True)})
     example = MappingProxyType({"problem.toml": _EXAMPLE})
     builds_mesh = True
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: Contents[Kind, TankExperiment]) -> None:
         first, *others = settings.experiments
         if others:
             raise InputError("Tomography takes no [[experiment]]. List them in model.injections.")
-        electrodes.check_tank(settings)
-        if electrodes.count(first.model) < 2:
+        electrodes.check_tank(first.mesh, first.model, settings.stated)
+        if first.model.electrode_count < 2:
             raise InputError("model.electrodes needs at least two electrodes.")
-        if first.model["calibrate"] and first.data["reference"] is None:
+        if first.model.calibrate and first.data.reference is None:
             raise InputError("model.calibrate fits a reference. Give it as data.reference.")
-        if (reason := obstacle(settings)) and first.model["contact_impedance"] is None:
+        if (reason := obstacle(settings)) and first.model.contact_impedance is None:
             raise InputError(
                 f"model.contact_impedance is missing. It is not fitted by default, as {reason}."
             )
-        if reason and first.data["frames"]:
+        if reason and first.data.frames:
             raise InputError(f"data.frames needs difference imaging, but {reason}.")
 
-    def domain(self, context: ProblemContext) -> Domain:
-        return electrodes.built_tank(context)
+    def domain(self, context: Context) -> Domain:
+        experiment = context.settings.experiments[0]
+        return electrodes.built_tank(experiment.mesh, experiment.model, context.refine)
 
-    def layout(self, context: ProblemContext, experiment: Experiment) -> Measurements:
-        return voltages.layout(context, experiment)
+    def layout(self, context: Context, experiment: Experiment) -> Measurements:
+        return voltages.layout(context)
 
-    def read(self, context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
-        return voltages.read(context, experiment, file)
+    def read(self, context: Context, experiment: Experiment, file: str) -> Measurements:
+        return voltages.read(context, file)
 
-    def findings(self, context: ProblemContext) -> dict[str, Any]:
+    def findings(self, context: Context) -> dict[str, object]:
         return context.once("findings", dict)
 
-    def _calibrate(
-        self, context: ProblemContext, experiment: Experiment, model: Tomography
-    ) -> None:
+    def _calibrate(self, context: Context, file: str, model: Tomography) -> None:
         """Move the start, and the model's contact impedances, to fit the reference."""
-        reference = self.read(context, experiment, experiment.data["reference"]).values
-        space, stated = model.codomain, experiment.data["noise_std"]
+        reference = voltages.read(context, file).values
+        space, stated = model.codomain, context.settings.data.noise_std
         noise = _REFERENCE_NOISE * space.norm(np.nan_to_num(reference))
         if isinstance(stated, float):
             noise = space.norm(np.full(space.size, stated))
@@ -140,36 +123,28 @@ class TomographyKind(Kind):
         self.findings(context).update(_calibrated(context, model, misfit))
 
     def forward(
-        self,
-        context: ProblemContext,
-        experiment: Experiment,
-        readings: Measurements,
-        weights: Array,
+        self, context: Context, experiment: TankExperiment, readings: Measurements, weights: Array
     ) -> Forward:
-        table, (injections, measurements) = experiment.model, voltages.patterns(context, experiment)
+        given, (injections, measurements) = experiment.model, voltages.patterns(context)
         # Simulated readings come from a truth that must stay as it is.
-        is_imaged = (
-            not (context.is_simulation or obstacle(context.settings)) and readings.std is None
-        )
-        if not is_imaged and (
-            table["contact_impedance"] is None
-            or (experiment.data["frames"] and not context.is_simulation)
-        ):
+        is_real, data = not context.is_simulation, experiment.data
+        is_imaged = is_real and not obstacle(context.settings) and readings.std is None
+        if not is_imaged and (given.contact_impedance is None or (data.frames and is_real)):
             cause = "A simulation" if context.is_simulation else "A file with a column std"
             raise InputError(f"{cause} needs model.contact_impedance, and takes no data.frames.")
         model = Tomography(
             context.parameter,
-            electrodes.electrode_measures(context, table["electrodes"]),
-            table["current"] * injections,
+            electrodes.electrode_measures(context, given),
+            given.current * injections,
             measurements,
-            contact_impedance=table["contact_impedance"] or _PERFECT_CONTACT,
+            contact_impedance=given.contact_impedance or _PERFECT_CONTACT,
             weights=weights.reshape(len(injections), -1),
             degree=context.degree,
-            petsc_options=context.settings["solver"]["petsc_options"],
+            petsc_options=context.settings.solver.petsc_options,
         )
         plan = None
         if is_imaged:
-            plan, imaging = imaging_plan(context, experiment, model)
+            plan, imaging = imaging_plan(context, model)
             fit = imaging.calibrated
             self.findings(context).update(
                 method="difference imaging",
@@ -178,10 +153,10 @@ class TomographyKind(Kind):
                 voltmeter_gain_errors=_rounded(fit.gains),
                 ignored_voltmeters=fit.faulty or None,
             )
-        elif table["calibrate"] and not context.is_simulation:
-            self._calibrate(context, experiment, model)
+        elif given.calibrate and data.reference is not None and is_real:
+            self._calibrate(context, data.reference, model)
         return Forward(
-            model.by_injection() if context.settings["method"]["stochastic"] else model,
+            model.by_injection() if context.settings.method.stochastic else model,
             lambda x: ((float(k), u) for k, u in enumerate(model.potentials(x), start=1)),
             plan=plan,
         )

@@ -6,9 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pdeland.errors import InputError
-from pdeland.problem.config.contents import Experiment
-from pdeland.problem.context import ProblemContext
-from pdeland.problem.data.sensors import READER_KEYS
+from pdeland.problem.context import ProblemContext, once_for_context
 from pdeland.problem.kind import Measurements
 from pdeland.problem.kinds.tomography import electrodes
 from pdeland.readings import voltages
@@ -18,45 +16,36 @@ from pdeland.spaces.collective import from_root
 
 import numpy as np
 
-TABLE_KEYS = {name: READER_KEYS[name] for name in ("sheet", "encoding", "decimal", "delimiter")}
 _LABELS = "injection", "measurement"
 # Patterns agree if they do to this share, after a common factor.
 _AGREEMENT = 1e-3
 
+type Context = ProblemContext[electrodes.TankExperiment]
 
-def _own_patterns(context: ProblemContext, file: str) -> dict[str, Array | None]:
-    """Return the patterns that a file of voltages holds."""
+
+def _own_patterns(context: Context, file: str) -> list[Array | None]:
+    """Return the injections and the measurements that a file of voltages holds."""
     path = context.path(file)
     if context.is_simulation or path.suffix.lower() not in voltages.ARRAY_SUFFIXES:
-        return {}
+        return [None, None]
 
-    def read() -> dict[str, Array | None]:
+    def read() -> list[Array | None]:
         variables = voltages.variables_of(path)
-        if _lists_readings(variables):
-            return {}
-        return dict(
-            zip(("injections", "measurements"), voltages.patterns_in(path, variables), strict=True)
-        )
+        return [None, None] if _lists_readings(variables) else voltages.patterns_in(path, variables)
 
     return context.once(("patterns", file), lambda: from_root(context.readers, read))
 
 
-def patterns(context: ProblemContext, experiment: Experiment) -> list[Array]:
+@once_for_context
+def patterns(context: Context) -> list[Array]:
     """Return the injections and the measurements: as stated, as in the file, or the default."""
-    return context.once("patterns", lambda: _patterns(context, experiment))
-
-
-def _patterns(context: ProblemContext, experiment: Experiment) -> list[Array]:
-    model, data, found = experiment.model, experiment.data, []
-    count, file = electrodes.count(model), data["reference"] or data["file"]
-    for key in ("injections", "measurements"):
-        own = (
-            None
-            if f"model.{key}" in context.settings.stated
-            else _own_patterns(context, file).get(key)
-        )
-        if own is None:
-            own = electrodes.pattern_matrix(context, model[key], count, f"model.{key}")
+    model, data, found = context.settings.experiments[0].model, context.settings.data, []
+    count, file = model.electrode_count, data.reference or data.file
+    for axis, given in enumerate((model.injections, model.measurements)):
+        key = f"{_LABELS[axis]}s"
+        is_stated = f"model.{key}" in context.settings.stated
+        if is_stated or (own := _own_patterns(context, file)[axis]) is None:
+            own = electrodes.pattern_matrix(context, given, count, f"model.{key}")
         elif own.shape[1] != count:
             raise InputError(
                 f"The {key} in {file} are for {own.shape[1]} electrodes, but model.electrodes "
@@ -68,35 +57,31 @@ def _patterns(context: ProblemContext, experiment: Experiment) -> list[Array]:
     return found
 
 
-def layout(context: ProblemContext, experiment: Experiment) -> Measurements:
+def layout(context: Context) -> Measurements:
     """Return all pairs of injection and measurement."""
-    numbers = np.indices([len(rows) for rows in patterns(context, experiment)]).reshape(2, -1) + 1
-    return Measurements(np.zeros(numbers.shape[1]), dict(zip(_LABELS, numbers, strict=True)))
+    numbers = np.indices([len(rows) for rows in patterns(context)]).reshape(2, -1) + 1
+    return Measurements.blank(numbers.shape[1], injection=numbers[0], measurement=numbers[1])
 
 
-def read(context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
+def read(context: Context, file: str) -> Measurements:
     """Read a list of labelled readings, or a matrix."""
-    return context.once(("voltages", file), lambda: _read(context, experiment, file))
+    return context.once(("voltages", file), lambda: _read(context, file))
 
 
-def _read(context: ProblemContext, experiment: Experiment, file: str) -> Measurements:
-    empty, path, used = (
-        layout(context, experiment),
-        context.path(file),
-        patterns(context, experiment),
-    )
-    options, shape = {key: experiment.data[key] for key in TABLE_KEYS}, (len(used[0]), len(used[1]))
+def _read(context: Context, file: str) -> Measurements:
+    empty, path, used = layout(context), context.path(file), patterns(context)
+    data, shape = context.settings.data, (len(used[0]), len(used[1]))
 
     def parse() -> Measurements | voltages.Voltages:
         if path.suffix.lower() in voltages.ARRAY_SUFFIXES:
             variables = voltages.variables_of(path)
             if not _lists_readings(variables):
-                return voltages.from_variables(path, variables, shape, options["sheet"])
-        table = read_table(path, **options)
+                return voltages.from_variables(path, variables, shape, data.sheet)
+        table = read_table(path, **data.table_options)
         if _lists_readings([column.name for column in table.columns]) or (
             table.has_header and len(table.columns) in (3, 4) and not {*shape} & {2, 3, 4}
         ):
-            return _filled(empty, path, table)
+            return _filled(empty, path, table, shape)
         return voltages.from_table(table, shape)
 
     frame = from_root(context.readers, parse)
@@ -111,9 +96,7 @@ def _lists_readings(names: Iterable[str]) -> bool:
     return "measurement" in {name.casefold() for name in names}
 
 
-def _compare(
-    context: ProblemContext, file: str, frame: voltages.Voltages, used: list[Array]
-) -> None:
+def _compare(context: Context, file: str, frame: voltages.Voltages, used: list[Array]) -> None:
     """Object if the file's own patterns are not those in use. Their unit may differ."""
     if frame.readings.shape != (len(used[0]), len(used[1])):
         raise InputError(
@@ -121,9 +104,10 @@ def _compare(
             f"{len(used[0]), len(used[1])}. Check model.injections and model.measurements."
         )
     known = np.isfinite(frame.readings)
-    for axis, key in enumerate(("injections", "measurements")):
-        if (own := getattr(frame, key)) is None:
+    for axis, own in enumerate((frame.injections, frame.measurements)):
+        if own is None:
             continue
+        key = f"{_LABELS[axis]}s"
         theirs, ours = (rows[known.any(axis=1 - axis)] for rows in (own, used[axis]))
         is_stated = f"model.{key}" in context.settings.stated
         if theirs.shape == ours.shape:
@@ -161,8 +145,8 @@ def _places(table: Table, shape: tuple[int, ...]) -> Array:
     return places
 
 
-def _filled(layout: Measurements, path: Path, table: Table) -> Measurements:
-    places = _places(table, tuple(int(layout.labels[label].max()) for label in _LABELS))
+def _filled(layout: Measurements, path: Path, table: Table, shape: tuple[int, int]) -> Measurements:
+    places = _places(table, shape)
 
     def spread(column: Array, absent: float) -> Array:
         whole = np.full(len(layout.values), absent, dtype=column.dtype)
