@@ -6,7 +6,7 @@ from unittest import mock
 
 from pdeland.problem.config import schema
 from pdeland.problem.config.settings import read_settings
-from pdeland.problem.kinds.reaction import KIND
+from pdeland.problem.kinds import reaction
 from pdeland.problem.problem import Problem
 
 import numpy as np
@@ -39,10 +39,10 @@ def test_a_new_key_counts_only_where_it_differs_from_its_default():
 
     path = RELEASED / "init/reaction/problem.toml"
     before = json.dumps(read_settings(path).effective())
-    sections = KIND.sections.section_types() | {"more": schema.Section}
+    sections = reaction.ReactionKind.section_types() | {"more": schema.Section}
     annotations = {name: grown(section) for name, section in sections.items()}
-    experiment = type("Grown", (KIND.sections,), {"__annotations__": annotations})
-    with mock.patch.object(KIND, "sections", experiment):
+    kind = type("Grown", (reaction.ReactionKind,), {"__annotations__": annotations})
+    with mock.patch.object(reaction, "ReactionKind", kind):
         assert json.dumps(read_settings(path).effective()) == before
         assert read_settings(path, ["data.new=3"]).effective()["data"]["new"] == 3
         assert read_settings(path, ["more.new=3"]).effective()["more"] == {"new": 3}

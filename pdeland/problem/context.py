@@ -1,16 +1,16 @@
 """What all experiments of a problem share: the mesh, the spaces and the known fields."""
 
 from collections.abc import Callable, Hashable, Iterable
-from functools import cached_property, wraps
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Final
+from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.meshes import Domain, box_mesh, evaluate_field_file
 from pdeland.meshes.domain import ALL
 from pdeland.meshes.formats import FIELD_SUFFIXES, read_mesh_file
 from pdeland.meshes.loading.mesh_reader import RefinedMesh, read_and_refine, spread
-from pdeland.problem.config.contents import Contents, Experiment
+from pdeland.problem.config.contents import Contents
 from pdeland.problem.config.schema import Field, FileField, Formula, mentioned
 from pdeland.problem.config.sections import TimeSection
 from pdeland.problem.expressions import evaluate_expression, parse_expression
@@ -33,7 +33,7 @@ def by_precedence(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: name != ALL)
 
 
-class ProblemContext[E: Experiment]:
+class ProblemContext:
     """The mesh and the objects on it. Equal settings give the same object, as `System` needs.
 
     Args:
@@ -53,10 +53,10 @@ class ProblemContext[E: Experiment]:
     """
 
     def __init__(
-        self, settings: Contents[Any, E], finer: int = 0, *, is_simulation: bool = False
+        self, settings: Contents[Any], finer: int = 0, *, is_simulation: bool = False
     ) -> None:
-        self.settings: Final = settings
-        self.refine, self.is_simulation = settings.mesh.refine + finer, is_simulation
+        self.settings, self.is_simulation = settings, is_simulation
+        self.refine = settings.mesh.refine + finer
         self.files: dict[str, Path] = {}
         self._kept: dict[Hashable, Any] = {}
         self.readers = MPI.COMM_WORLD
@@ -286,6 +286,8 @@ class ProblemContext[E: Experiment]:
         )
 
 
-def once_for_context[C: ProblemContext, T](make: Callable[[C], T]) -> Callable[[C], T]:
-    """Let a function of the context keep its result there."""
-    return wraps(make)(lambda context: context.once(make, lambda: make(context)))
+def once_for_context[K, T, *Keys](
+    make: Callable[[K, ProblemContext, *Keys], T],
+) -> Callable[[K, ProblemContext, *Keys], T]:
+    """Let a problem's only experiment keep in the context what it makes from it."""
+    return lambda own, context, *more: context.once((make, more), lambda: make(own, context, *more))

@@ -1,7 +1,7 @@
 """The base of the kinds that are one PDE, stationary or in time, and are read at points."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 from pdeland.errors import InputError
 from pdeland.operators.base import ArrayOperator
@@ -10,11 +10,11 @@ from pdeland.operators.transient.time_dependent import TimeDependentOperator
 from pdeland.problem.boundary_conditions import Conditions
 from pdeland.problem.config.contents import Contents
 from pdeland.problem.config.schema import mentioned
+from pdeland.problem.config.sections import Condition
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.data import sensors
-from pdeland.problem.data.sensors import EquationExperiment
 from pdeland.problem.experiment_terms import Terms
-from pdeland.problem.kind import Forward, Kind, Measurements, States
+from pdeland.problem.kind import Forward, Measurements, States
 from pdeland.problem.parameters.parameter_map import Link, ParameterMap
 from pdeland.problem.parameters.parameter_types import joint_space
 from pdeland.spaces.base import Array
@@ -27,71 +27,71 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 type _Holder = fem.Function | fem.Constant
-type _Part = ufl.Form | fem.FunctionSpace | Expr
 
 
-class EquationKind[E: EquationExperiment](Kind[E]):
-    """A subclass needs its `sections`, its coefficients, its example and its `residual`."""
+class EquationKind(sensors.PointKind):
+    """A subclass needs its `model`, its coefficients, its example and its `residual`."""
 
+    condition = Condition
     copies_mesh = True
 
     @abstractmethod
-    def residual(self, terms: Terms[E]) -> ufl.Form:
+    def residual(self, terms: Terms) -> ufl.Form:
         """Return the form, without the boundary's terms and the point sources."""
 
-    def components(self, context: ProblemContext[E]) -> int:
+    def components(self, context: ProblemContext) -> int:
         """Return how many components the state has."""
         return 1
 
-    def observable(self, terms: Terms[E], names: list[str]) -> dict[str, Expr]:
+    def observable(self, terms: Terms, names: list[str]) -> dict[str, Expr]:
         """Return those of these variables of `data.observe` that are the kind's own."""
         return {name: terms.coefficient(name) for name in names if name in self.coefficients}
 
-    def observable_names(self, terms: Terms[E]) -> list[str]:
+    def observable_names(self, terms: Terms) -> list[str]:
         return list(self.coefficients)
 
-    def initial_unknown(self, terms: Terms[E]) -> str | None:
+    def initial_unknown(self, terms: Terms) -> str | None:
         """Return the unknown that is the state at the start, if there is one."""
-        return terms.named(terms.experiment.model.initial, "model.initial")
+        return terms.named(self.model.initial, "model.initial")
 
-    def check(self, settings: Contents[Kind, E]) -> None:
+    def check(self, settings: Contents[Self]) -> None:
         for name in settings.unknowns:
             if f"model.{name}" in settings.stated and name in self.coefficients:
                 raise InputError(
                     f"model.{name} is the unknown here. Give its start as "
                     f"{settings.section_of(name)}.initial."
                 )
-        own = self.own_unknown(settings.experiments[0])
+        own = self.own_unknown
         is_missing = any(vars(e.model).get(own, 0) is None for e in settings.experiments)
         if is_missing and own not in settings.unknowns:
             raise InputError(
                 f"model.{own} is missing. Give its value, or seek it too, with [unknown.{own}]."
             )
-        if (time := settings.time) and time.end is not None and not (time.start or 0) < time.end:
+        if (time := self.time) and time.end is not None and not (time.start or 0) < time.end:
             raise InputError("time.end must be after time.start.")
 
-    def _read_components(self, context: ProblemContext[E], experiment: E) -> int:
-        if (observed := experiment.data.observe) is None:
+    def _read_components(self, context: ProblemContext) -> int:
+        if (observed := self.data.observe) is None:
             return self.components(context)
         if (count := np.size(observed)) > 3:
             raise InputError("data.observe takes up to 3 formulas. Give others an [[experiment]].")
         return count
 
-    def read(self, context: ProblemContext[E], experiment: E, file: str) -> Measurements:
-        timed, components = context.times is not None, self._read_components(context, experiment)
-        return sensors.read_sensors(context, experiment, file, timed=timed, components=components)
+    def read(self, context: ProblemContext, file: str) -> Measurements:
+        timed, components = context.times is not None, self._read_components(context)
+        return sensors.read_sensors(context, self, file, timed=timed, components=components)
 
-    def layout(self, context: ProblemContext[E], experiment: E) -> Measurements:
-        times, components = None, self._read_components(context, experiment)
+    def layout(self, context: ProblemContext) -> Measurements:
+        times, components = None, self._read_components(context)
         if context.times is not None:
-            times = np.array(given := experiment.simulate.times)
+            times = np.array(given := self.simulate.times)
             if isinstance(given, int):
                 times = np.linspace(context.times[0], context.times[-1], given + 1)[1:]
-        return sensors.sensor_layout(context, experiment, times, components=components)
+        return sensors.sensor_layout(context, self, times, components=components)
 
-    def _observed(self, terms: Terms[E]) -> fem.FunctionSpace | Expr:
+    def _observed(self, terms: Terms) -> fem.FunctionSpace | Expr:
         """Return the state's space, or the expression of `data.observe`."""
-        if (formulas := terms.experiment.data.observe) is None:
+        if (formulas := self.data.observe) is None:
             return terms.u.function_space
         terms.turn_to_readings()
         u, axes = terms.u, terms.context.axes
@@ -107,11 +107,9 @@ class EquationKind[E: EquationExperiment](Kind[E]):
             raise InputError("data.observe must depend on the state or on an unknown.")
         return ufl.as_vector(parts) if len(parts) > 1 else parts[0]
 
-    def forward(
-        self, context: ProblemContext[E], experiment: E, readings: Measurements, weights: Array
-    ) -> Forward:
-        terms = Terms(context, experiment, self.components(context))
-        conditions, first = Conditions(terms, experiment.boundary), None
+    def forward(self, context: ProblemContext, readings: Measurements, weights: Array) -> Forward:
+        terms = Terms(context, self, self.components(context))
+        conditions, first = Conditions(terms, self.boundary), None
         conditions.update(**({} if context.times is None else {"t": context.times[0]}))
         if context.times is not None:
             _require_within(context.times, readings)
@@ -120,18 +118,32 @@ class EquationKind[E: EquationExperiment](Kind[E]):
                 terms.holder(name, first)
         residual = conditions.added_to(terms.with_point_sources(self.residual(terms)))
         observed = self._observed(terms)
-        links = _in_use(terms, first, [residual, observed], conditions.unknown_values)
+        present = _inputs(residual, observed)
+        links = _in_use(terms, first, [*present, *conditions.unknown_values])
         if not links:
             raise InputError(
-                f"{f'Experiment {experiment.name!r}' if experiment.name else 'The model'} does not "
+                f"{f'Experiment {self.name!r}' if self.name else 'The model'} does not "
                 f"contain an unknown. Use {' or '.join(terms.parameters)} in it, or in a formula "
                 "of [boundary]."
             )
         is_plain = not context.settings.named and links[0].holder is context.parameter
         parameter = links[0].holder if is_plain else [link.holder for link in links]
-        operator, states = _operator(
-            terms, residual, parameter, conditions, observed, readings, weights, first is not None
-        )
+        options: dict[str, Any] = {
+            "bcs": conditions.bcs,
+            "observation": sensors.observe_sensors(context, readings, weights, observed),
+            "nullspace": self.model.nullspace,
+            "petsc_options": self.solver.petsc_options,
+        }
+        if context.times is not None:
+            gigabytes = self.solver.memory_gb
+            options.update(
+                time=terms.clock if any(terms.clock is own for own in present) else None,
+                unknown_initial=first is not None,
+                update=(lambda now: conditions.update(t=now)) if conditions.vary_in_time else None,
+                reading_times=readings.labels["t"][:: readings.components],
+                memory=gigabytes and 1e9 * gigabytes / len(context.settings.experiments),
+            )
+        operator, states = _operator(terms, residual, parameter, options)
         used = frozenset(terms.links[link].name for link in links)
         if is_plain:
             return Forward(operator, states, used=used)
@@ -140,64 +152,31 @@ class EquationKind[E: EquationExperiment](Kind[E]):
         return Forward(outer, lambda x: states(outer.lifted(outer.domain.array(x))), used=used)
 
 
-def _inputs(parts: list[_Part]) -> list[_Holder]:
-    """Return the Functions and Constants in some forms and observations."""
-    return [
-        found
-        for part in parts
-        if not isinstance(part, fem.FunctionSpace)
-        for found in (*extract_coefficients(part), *extract_constants(part))
-    ]
+def _inputs(residual: ufl.Form, observed: fem.FunctionSpace | Expr) -> list[_Holder]:
+    """Return the Functions and Constants in a form and an observation."""
+    parts = [residual] if isinstance(observed, fem.FunctionSpace) else [residual, observed]
+    return [f for part in parts for f in (*extract_coefficients(part), *extract_constants(part))]
 
 
-def _in_use(
-    terms: Terms, first: Link | None, parts: list[_Part], values: list[_Holder]
-) -> list[Link]:
+def _in_use(terms: Terms, first: Link | None, present: list[_Holder]) -> list[Link]:
     """Return the links that the operator needs, with that of the initial state first."""
-    present = _inputs(parts)
 
     def is_used(link: Link) -> bool:
         holder = terms.holder(terms.links[link].name, link)
-        return any(holder is other for other in (*present, *values))
+        return any(holder is other for other in present)
 
     return [*([first] if first else []), *(k for k in terms.links if k is not first and is_used(k))]
 
 
 def _operator(
-    terms: Terms,
-    residual: ufl.Form,
-    parameter: _Holder | list[_Holder],
-    conditions: Conditions,
-    observed: fem.FunctionSpace | Expr,
-    readings: Measurements,
-    weights: Array,
-    unknown_initial: bool,
+    terms: Terms, residual: ufl.Form, parameter: _Holder | list[_Holder], options: dict[str, Any]
 ) -> tuple[ArrayOperator, States]:
     """Return the operator, and the function that gives its states with their times."""
-    settings = terms.context.settings
-    options: dict[str, Any] = {
-        "bcs": conditions.bcs,
-        "observation": sensors.observe_sensors(terms.context, readings, weights, observed),
-        "nullspace": terms.experiment.model.nullspace,
-        "petsc_options": settings.solver.petsc_options,
-    }
-    if (times := terms.context.times) is None:
-        steady = PDEOperator(residual, terms.u, parameter, **options)
+    u, times = terms.u, terms.context.times
+    if times is None:
+        steady = PDEOperator(residual, u, parameter, **options)
         return steady, lambda x: [(0.0, steady.solve(x))]
-    is_clocked = any(terms.clock is own for own in _inputs([residual, observed]))
-    timed = TimeDependentOperator(
-        residual,
-        terms.u,
-        terms.previous,
-        parameter,
-        times=times,
-        time=terms.clock if is_clocked else None,
-        unknown_initial=unknown_initial,
-        update=(lambda now: conditions.update(t=now)) if conditions.vary_in_time else None,
-        reading_times=readings.labels["t"][:: readings.components],
-        memory=(gb := settings.solver.memory_gb) and 1e9 * gb / len(settings.experiments),
-        **options,
-    )
+    timed = TimeDependentOperator(residual, u, terms.previous, parameter, times=times, **options)
     return timed, lambda x: zip(times.tolist(), timed.solve(x), strict=True)
 
 

@@ -6,9 +6,9 @@ from functools import cached_property
 from pdeland.errors import InputError
 from pdeland.operators.point_load import point_load
 from pdeland.operators.transient.history import History
-from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.schema import Field, mentioned
 from pdeland.problem.context import ProblemContext
+from pdeland.problem.kind import Kind
 from pdeland.problem.parameters.parameter_map import Link
 from pdeland.problem.parameters.parameter_types import Parameter, parameters_of
 
@@ -17,7 +17,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 
-class Terms[E: Experiment]:
+class Terms:
     """The parts from which a kind writes its residual.
 
     Args:
@@ -32,7 +32,7 @@ class Terms[E: Experiment]:
         links: The unknowns that have been asked for, with what stands for them.
     """
 
-    def __init__(self, context: ProblemContext[E], experiment: E, components: int) -> None:
+    def __init__(self, context: ProblemContext, experiment: Kind, components: int) -> None:
         self.context, self.experiment, self.components = context, experiment, components
         self.u = context.state if components == 1 else context.vector_state(components)
         self.v = ufl.TestFunction(self.u.function_space)
@@ -110,7 +110,7 @@ class Terms[E: Experiment]:
             return self.holder(name)
         given, own = (
             vars(self.experiment.model).get(name),
-            self.context.settings.kind.coefficients[name],
+            self.experiment.coefficients[name],
         )
         return self.known(own.default if given is None else given, f"model.{name}", **variables)
 

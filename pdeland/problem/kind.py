@@ -4,14 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from pdeland.errors import InputError
 from pdeland.files.csv_files import write_csv
 from pdeland.meshes import Domain
 from pdeland.operators.base import ArrayOperator
 from pdeland.problem.config.contents import Contents, Experiment
-from pdeland.problem.config.sections import Condition
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.problem.plan import Plan
@@ -84,15 +83,16 @@ class Forward:
     used: frozenset[str] | None = None
 
 
-class Kind[E: Experiment](ABC):
-    """A value of `model.kind`. Every rank calls every method but `write` and `findings`.
+class Kind(Experiment, ABC):
+    """A value of `model.kind` is a subclass of this, and each of its experiments an instance.
+
+    The subclass annotates the sections in which it has keys of its own, as `model: HeatModel`.
+    Every rank calls every method but `write` and `findings`.
 
     Attributes:
         equation: The PDE and its unknown, in one line.
-        sections: The class of its experiments, which declares its keys.
         coefficients: The terms of the equation that may be unknown, by name. The first is the
             kind's own unknown, which [unknown] describes.
-        condition: The class of [boundary.NAME], if the kind is an equation.
         example: The files that `pdeland init` writes, by name. Its problem.toml has a [simulate]
             section, from which the readings are made.
         written_suffixes: Those of the files that `write` makes.
@@ -100,50 +100,47 @@ class Kind[E: Experiment](ABC):
         copies_mesh: Whether each rank may have a copy of the mesh, and some of the experiments.
     """
 
-    equation: str
-    sections: type[E]
-    coefficients: Mapping[str, Coefficient]
-    condition = Condition
-    example: Mapping[str, str]
-    written_suffixes: tuple[str, ...] = (".csv", ".txt")
+    equation: ClassVar[str]
+    coefficients: ClassVar[Mapping[str, Coefficient]]
+    example: ClassVar[Mapping[str, str]]
+    written_suffixes: ClassVar[tuple[str, ...]] = (".csv", ".txt")
     builds_mesh = False
     copies_mesh = False
 
-    def check(self, settings: "Contents[Kind, E]") -> None:  # noqa: B027
+    def check(self, settings: Contents[Self]) -> None:
         """Refuse keys that do not go together, before any heavy work."""
 
-    def own_unknown(self, experiment: E) -> str:
-        """Return the name of the coefficient that [unknown] describes."""
+    @property
+    def own_unknown(self) -> str:
+        """The name of the coefficient that [unknown] describes."""
         return next(iter(self.coefficients))
 
-    def domain(self, context: ProblemContext[E]) -> Domain:
+    def domain(self, context: ProblemContext) -> Domain:
         """Return the kind's own mesh, refined `context.refine` times. The context has none yet."""
         raise NotImplementedError
 
-    def start(self, context: ProblemContext[E]) -> float | None:
+    def start(self, context: ProblemContext) -> float | None:
         """Return a uniform start that the readings suggest, for a file that gives none."""
         return None
 
-    def survey_model(self, context: ProblemContext[E]) -> "Resistivity | None":
+    def survey_model(self, context: ProblemContext) -> "Resistivity | None":
         """Return the model if the readings are a geoelectric survey, which is drawn in sections."""
         return None
 
-    def findings(self, context: ProblemContext[E]) -> dict[str, object]:
+    def findings(self, context: ProblemContext) -> dict[str, object]:
         """Return the kind's own entries of the summary, after a run. Rank 0 alone calls it."""
         return {}
 
     @abstractmethod
-    def read(self, context: ProblemContext[E], experiment: E, file: str) -> Measurements:
+    def read(self, context: ProblemContext, file: str) -> Measurements:
         """Read the experiment's readings or its reference, from `context.path(file)`."""
 
-    def layout(self, context: ProblemContext[E], experiment: E) -> Measurements:
+    def layout(self, context: ProblemContext) -> Measurements:
         """Return the readings that `pdeland simulate` is to make. Their values are not used."""
-        return self.read(context, experiment, experiment.data.file)
+        return self.read(context, self.data.file)
 
     @abstractmethod
-    def forward(
-        self, context: ProblemContext[E], experiment: E, readings: Measurements, weights: Array
-    ) -> Forward:
+    def forward(self, context: ProblemContext, readings: Measurements, weights: Array) -> Forward:
         """Build the operator, with these flat weights in the norm of its data."""
 
     def write(self, path: Path, experiments: Sequence[tuple[str, Measurements]]) -> None:

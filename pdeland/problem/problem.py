@@ -95,8 +95,8 @@ class Problem:
         ends = np.cumsum([len(own.values) for own in self.readings])[:-1]
         weights = np.split(self.noise.weights, ends)
         self.forwards = [
-            settings.kind.forward(context, *parts)
-            for parts in zip(experiments, self.readings, weights, strict=True)
+            experiment.forward(context, readings, own)
+            for experiment, readings, own in zip(experiments, self.readings, weights, strict=True)
         ]
         self._require_all_used()
 

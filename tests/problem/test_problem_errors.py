@@ -170,7 +170,7 @@ def test_a_missing_dolfinx_says_what_to_install(tmp_path):
 
 
 def all_keys():
-    tables = [load_kind(name).sections.keys_by_section() for name in kind_names()]
+    tables = [load_kind(name).keys_by_section() for name in kind_names()]
     return sorted({f"{name}.{key}" for own in tables for name in own for key in own[name]})
 
 

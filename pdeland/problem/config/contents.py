@@ -43,15 +43,13 @@ class Sections(Section):
 class Experiment(Sections):
     """The sections with one experiment's overrides of [model], [boundary] and [data].
 
-    A kind's subclass annotates those that have keys of its own, such as `model: HeatModel`.
-
     Attributes:
         name: A lone experiment has none.
-        is_equation: Whether the kind takes [boundary], and the keys that need an equation.
+        condition: The class of [boundary.NAME], which only the kinds that are an equation have.
     """
 
     name: str
-    is_equation: ClassVar[bool] = False
+    condition: ClassVar[type[sections.Condition] | None] = None
 
     @classmethod
     def section_types(cls) -> dict[str, type[Section]]:
@@ -63,19 +61,18 @@ class Experiment(Sections):
     def keys_by_section(cls) -> dict[str, Keys]:
         """Return the keys that the kind takes."""
         classes = cls.section_types()
-        has = {None: True, "equation": cls.is_equation, "time": "time" in classes}
+        has = {None: True, "equation": cls.condition, "time": "time" in classes}
         return {
-            section: {name: key for name, key in own.keys.items() if has[key.rules.get("needs")]}
+            section: {name: key for name, key in own.keys.items() if has[key.needs]}
             for section, own in classes.items()
         }
 
 
-class Contents[K, E: Experiment](Sections):
+class Contents[E: Experiment](Sections):
     """A checked problem file. Its `model`, `boundary` and `data` are the first experiment's.
 
     Attributes:
         path: The file.
-        kind: Its kind of model.
         experiments: At least one.
         stated: The keys that the file gives, such as "method.penalty", in any experiment.
         format: The file's own `format`, or None.
@@ -85,13 +82,17 @@ class Contents[K, E: Experiment](Sections):
     """
 
     path: Path
-    kind: K
     experiments: Sequence[E]
     stated: frozenset[str]
     format: int | None
     unknowns: Mapping[str, sections.UnknownSection]
     named: tuple[str, ...]
     truths: Mapping[str, Field]
+
+    @property
+    def kind(self) -> E:
+        """Its kind of model, for which the first experiment stands."""
+        return self.experiments[0]
 
     @property
     def is_classic(self) -> bool:

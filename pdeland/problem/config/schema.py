@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
-from typing import ClassVar, Literal, TypedDict, Unpack, dataclass_transform, overload
+from typing import Any, ClassVar, Literal, dataclass_transform, overload
 
 from pdeland.errors import InputError, require_count, require_number
 from pdeland.problem.expressions.parser import parse, words
@@ -22,40 +22,37 @@ HAS_TIME = ContextVar("has_time", default=False)
 _FURTHER_VARIABLES: ContextVar[tuple[str, ...]] = ContextVar("further_variables", default=())
 
 
-class Rules(TypedDict, total=False):
-    """Where a key applies.
-
-    Attributes:
-        needs: Only the kinds that are an equation, or those that have [time], take the key.
-        only_with: Another key of [method], and then the values of which it must have one.
-    """
-
-    needs: Literal["equation", "time"]
-    only_with: tuple[str, *tuple[object, ...]]
-
-
 @dataclasses.dataclass(frozen=True)
 class Key:
-    """A key's check, its value if it is left out, and its rules. A required one has MISSING."""
+    """What is declared of a key. The last three are the rules that `key` takes.
+
+    Attributes:
+        default: Its value if it is left out, or MISSING if it is required.
+        needs: Only the kinds that are an equation, or those that have [time], take it.
+        only_with: Another key of [method], and then the values of which that must have one.
+        shared: Whether an experiment may not override it.
+    """
 
     check: Check[object]
     default: object
-    rules: Rules
+    needs: Literal["equation", "time"] | None = None
+    only_with: tuple[str, *tuple[object, ...]] | None = None
+    shared: bool = False
 
 
 @overload
-def key[T](check: Check[T], **rules: Unpack[Rules]) -> T | None: ...
+def key[T](check: Check[T], **rules: object) -> T | None: ...
 @overload
-def key[T, D](check: Check[T], default: D, **rules: Unpack[Rules]) -> T | D: ...
-def key(check: Check[object], default: object = None, **rules: Unpack[Rules]) -> object:
+def key[T, D](check: Check[T], default: D, **rules: object) -> T | D: ...
+def key(check: Check[object], default: object = None, **rules: Any) -> object:
     """Declare a key in the body of a `Section`."""
-    metadata = {"key": Key(check, default, rules)}
+    metadata = {"key": Key(check, default, **rules)}
     return dataclasses.field(default_factory=lambda: default, metadata=metadata)
 
 
-def required[T](check: Check[T]) -> T:
+def required[T](check: Check[T], **rules: Any) -> T:
     """Declare a key that the file must give."""
-    return dataclasses.field(metadata={"key": Key(check, dataclasses.MISSING, {})})
+    return dataclasses.field(metadata={"key": Key(check, dataclasses.MISSING, **rules)})
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)

@@ -68,8 +68,8 @@ _NULLSPACE: schema.Check[Literal["auto", "balance"]] = schema.choice("auto", "ba
 
 class ModelSection(Section):
     own_keys_before = "initial"
-    kind: str = schema.required(schema.text)
-    degree: int = key(schema.whole(1, 2), 1)
+    kind: str = schema.required(schema.text, shared=True)
+    degree: int = key(schema.whole(1, 2), 1, shared=True)
     initial: OneOrList[Field] | None = key(schema.field(), needs="time")
     point_sources: list[PointSource] | None = key(_SOURCES, needs="equation")
     nullspace: Literal["auto", "balance"] | None = key(_NULLSPACE, needs="equation")
@@ -176,15 +176,19 @@ class DataSection(Section):
     reference: str | None = key(schema.file_name)
     noise_std: float | str | None = key(_noise_std)
     relative_error: float | None = key(schema.positive)
-    noise_level: float | None = key(schema.non_negative)
-    model_error: float | None = key(schema.non_negative)
+    noise_level: float | None = key(schema.non_negative, shared=True)
+    model_error: float | None = key(schema.non_negative, shared=True)
     columns: Choices | None = key(lambda value, _: check_choices(value), needs="equation")
     sheet: str | int | None = key(schema.name_or_number)
     encoding: str | None = key(schema.text)
     decimal: str | None = key(schema.choice(".", ","))
     delimiter: str | None = key(schema.text)
     observe: OneOrList[str] | None = key(schema.one_or_list(schema.text), needs="equation")
-    log: bool = key(schema.boolean, False, needs="equation")
+    log: bool = key(schema.boolean, False, needs="equation", shared=True)
+
+    @property
+    def states_noise(self) -> bool:
+        return bool(self.noise_std or self.relative_error) or self.noise_level is not None
 
     @property
     def table_options(self) -> dict[str, Any]:
@@ -220,8 +224,8 @@ class MethodSection(Section):
         """Refuse keys that do not go together."""
         values = (self if self.stop or has_noise else replace(self, stop="hold-out")).by_key()
         for name, own in self.keys.items():
-            if values[name] is not None and "only_with" in own.rules:
-                other, *allowed = own.rules["only_with"]
+            if values[name] is not None and own.only_with:
+                other, *allowed = own.only_with
                 if values[other] not in allowed:
                     wanted = " or ".join(map(str, allowed)).lower()
                     raise InputError(

@@ -1,16 +1,17 @@
 """Checking a problem file against the keys of its kind."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextvars import copy_context
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pdeland.errors import InputError
 from pdeland.problem.config import schema, sections
-from pdeland.problem.config.contents import FORMAT, PER_EXPERIMENT, Contents, Experiment, Sections
-from pdeland.problem.config.schema import Check, Table, checked, completed, some_of
+from pdeland.problem.config.contents import FORMAT, PER_EXPERIMENT, Contents, Sections
+from pdeland.problem.config.schema import Check, Keys, Table, checked, completed, some_of
 from pdeland.problem.config.toml_file import read_tables
 from pdeland.problem.kind import Kind
 from pdeland.problem.kinds import kind_names, load_kind
@@ -19,12 +20,7 @@ from pdeland.spaces.collective import from_root
 
 from mpi4py import MPI
 
-_SHARED_KEYS = {
-    "model": ("kind", "degree", "unknown", "components"),
-    "data": ("noise_level", "model_error", "log"),
-}
-
-type Settings = Contents[Kind, Experiment]
+type Settings = Contents[Kind]
 # Checked values by section and key, without the defaults.
 type _Given = dict[str, Any]
 
@@ -45,7 +41,7 @@ def _elsewhere(path: str) -> str:
     """Say where an unknown key would be right: in another section, or with another kind."""
     *above, name = path.split(".")
     section = above[-1] if above else ""
-    keys = {kind: load_kind(kind).sections.keys_by_section() for kind in kind_names()}
+    keys = {kind: load_kind(kind).keys_by_section() for kind in kind_names()}
     kinds = [k for k, own in keys.items() if name in (own.get(section, {}) if above else own)]
     if kinds:
         return f" It applies only if model.kind is {' or '.join(kinds)}."
@@ -72,33 +68,32 @@ def _settings(path: Path, tables: Table) -> Settings:
             f"It has format {version}, and this pdeland reads up to {FORMAT}. Upgrade pdeland."
         )
     kind = load_kind(_kind_name(tables))
-    keys = kind.sections.keys_by_section()
+    keys = kind.keys_by_section()
     schema.HAS_TIME.set("time" in keys)
     named = declarations.take_named(tables, keys["unknown"])
     # With named unknowns, the truth is a table of fields. It is checked once they are known.
     truth = schema.as_table(tables.get("simulate", {}), "simulate").pop("truth", None)
-    given: _Given = checked(_checks(kind, list(named)), tables, "")
+    top: dict[str, Check[object]] = {name: some_of(own) for name, own in keys.items()}
+    top["model"] = schema.with_variables(top["model"], named)
+    if kind.condition:
+        top["boundary"] = schema.with_variables(partial(_boundaries, kind.condition), named)
+    top |= {"experiment": partial(_experiments, keys, top), "format": schema.whole(1)}
+    given: _Given = checked(top, tables, "")
     stated = frozenset(
         f"{section}.{name}"
         for table in (given, *given.get("experiment", []))
         for section in keys
         for name in table.get(section, {})
     )
-    experiments = _merged(kind, given)
-    first = experiments[0]
-    first.method.check(has_noise=any(_has_noise(each.data) for each in experiments))
-    own, plain = kind.own_unknown(first), given.get("unknown", {})
-    if plain and own in named:
-        raise InputError(f"[unknown] and [unknown.{own}] are the same unknown. Keep one of them.")
-    is_sought = own not in named and (plain or not named or "model.unknown" in stated)
+    first, *_ = experiments = _merged(kind, given)
+    first.method.check(has_noise=any(each.data.states_noise for each in experiments))
     settings = Contents(
         **{field.name: vars(first)[field.name] for field in fields(Sections)},
         path=path,
-        kind=kind,
         experiments=experiments,
         stated=stated,
         format=given.get("format"),
-        unknowns=_unknowns(kind, {own: plain} if is_sought else {}, named),
+        unknowns=_unknowns(first, given.get("unknown", {}), named, stated),
         named=tuple(named),
         truths={},
     )
@@ -107,33 +102,21 @@ def _settings(path: Path, tables: Table) -> Settings:
             unknown.check(settings.penalty_of(name), settings.section_of(name))
     settings = _for_all(settings, unknown=next(iter(settings.unknowns.values())))
     settings = _with_truths(settings, truth)
-    kind.check(settings)
+    settings.kind.check(settings)
     return settings
 
 
-def _checks(kind: Kind, unknowns: list[str]) -> dict[str, Check[object]]:
-    """Return the check of each name that may stand at the top of the file."""
-    keys = kind.sections.keys_by_section()
-    top: dict[str, Check[object]] = {name: some_of(own) for name, own in keys.items()}
-    top["model"] = schema.with_variables(top["model"], unknowns)
-    if kind.sections.is_equation:
-        top["boundary"] = schema.with_variables(_boundaries(kind.condition), unknowns)
-    overridable = {name: top[name] for name in PER_EXPERIMENT if name in top}
-    return top | {"experiment": _experiments(overridable), "format": schema.whole(1)}
-
-
-def _has_noise(data: sections.DataSection) -> bool:
-    return bool(data.noise_std or data.relative_error) or data.noise_level is not None
-
-
-def _unknowns(kind: Kind, plain: _Given, named: Table) -> dict[str, sections.UnknownSection]:
-    """Describe the kind's own unknown, if `plain` has its checked keys, and then the named ones."""
-    section, unknowns = kind.sections.section_types()["unknown"], {}
-    assert issubclass(section, sections.UnknownSection)
-    check = some_of(kind.sections.keys_by_section()["unknown"])
-    for name in [*plain, *named]:
-        where = "unknown" if name in plain else f"unknown.{name}"
-        table = plain[name] if name in plain else check(named[name], where)
+def _unknowns(
+    kind: Kind, plain: Table, named: Table, stated: frozenset[str]
+) -> dict[str, sections.UnknownSection]:
+    """Return the named unknowns, after the kind's own unless the file describes only named ones."""
+    own, section, unknowns = kind.own_unknown, type(kind.unknown), {}
+    if plain and own in named:
+        raise InputError(f"[unknown] and [unknown.{own}] are the same unknown. Keep one of them.")
+    if own not in named and (plain or not named or "model.unknown" in stated):
+        unknowns[own] = declarations.described(section, plain, "unknown", kind.coefficients[own])
+    for name, given in named.items():
+        table = some_of(kind.keys_by_section()["unknown"])(given, where := f"unknown.{name}")
         unknowns[name] = declarations.described(section, table, where, kind.coefficients.get(name))
     return unknowns
 
@@ -157,39 +140,36 @@ def _for_all(settings: Settings, **shared: Any) -> Settings:
     return replace(settings, experiments=experiments, **shared)
 
 
-def _boundaries(condition: type[sections.Condition]) -> Check[dict[str, sections.Condition]]:
-    def check(given: object, where: str) -> dict[str, sections.Condition]:
-        conditions, keys = {}, condition.keys
-        for name, table in schema.as_table(given, where).items():
-            if name in keys and not isinstance(table, dict):
-                raise InputError(f"[{where}] needs a boundary's name, as in [{where}.all].")
-            if len(values := some_of(keys)(table, f"{where}.{name}")) != 1:
-                raise InputError(f"[{where}.{name}] needs exactly one of: {', '.join(keys)}.")
-            conditions[name] = completed(condition, values, f"{where}.{name}")
-        return conditions
-
-    return check
+def _boundaries(condition: type[sections.Condition], given: object, where: str) -> Table:
+    conditions: Table = {}
+    for name, table in schema.as_table(given, where).items():
+        if name in condition.keys and not isinstance(table, dict):
+            raise InputError(f"[{where}] needs a boundary's name, as in [{where}.all].")
+        if len(values := some_of(condition.keys)(table, f"{where}.{name}")) != 1:
+            raise InputError(f"[{where}.{name}] needs exactly one of: {', '.join(condition.keys)}.")
+        conditions[name] = completed(condition, values, where)
+    return conditions
 
 
-def _experiments(overridable: dict[str, Check[object]]) -> Check[list[_Given]]:
-    def check(given: object, where: str) -> list[_Given]:
-        if not (isinstance(given, list) and given):
-            raise InputError("Begin each experiment with [[experiment]], in double brackets.")
-        keys, experiments = {"name": _experiment_name, **overridable}, {}
-        for number, table in enumerate(given, start=1):
-            own: _Given = {"name": str(number)} | checked(keys, table, f"{where}.{number}")
-            if own["name"] in experiments:
-                raise InputError(f'Two experiments are called "{own["name"]}". Rename one.')
-            for section, names in _SHARED_KEYS.items():
-                if clash := [name for name in names if name in own.get(section, {})]:
-                    raise InputError(
-                        f"{section}.{clash[0]} is the same for all experiments. Move it from "
-                        f"experiment {number} to [{section}]."
-                    )
-            experiments[own["name"]] = own
-        return list(experiments.values())
-
-    return check
+def _experiments(
+    keys: dict[str, Keys], top: dict[str, Check[object]], given: object, where: str
+) -> list[_Given]:
+    if not (isinstance(given, list) and given):
+        raise InputError("Begin each experiment with [[experiment]], in double brackets.")
+    checks = {"name": _experiment_name, **{n: top[n] for n in PER_EXPERIMENT if n in top}}
+    experiments = {}
+    for number, table in enumerate(given, start=1):
+        own: _Given = {"name": str(number)} | checked(checks, table, f"{where}.{number}")
+        if own["name"] in experiments:
+            raise InputError(f'Two experiments are called "{own["name"]}". Rename one.')
+        for section, own_keys in keys.items():
+            if clash := [n for n in own_keys if own_keys[n].shared and n in own.get(section, {})]:
+                raise InputError(
+                    f"{section}.{clash[0]} is the same for all experiments. Move it from "
+                    f"experiment {number} to [{section}]."
+                )
+        experiments[own["name"]] = own
+    return list(experiments.values())
 
 
 def _experiment_name(value: object, where: str) -> str:
@@ -200,23 +180,19 @@ def _experiment_name(value: object, where: str) -> str:
     return name
 
 
-def _merged(kind: Kind, given: _Given) -> list[Experiment]:
+def _merged(kind: type[Kind], given: _Given) -> list[Kind]:
     """Give each experiment the file's sections, with its own overrides and with the defaults."""
-    types = kind.sections.section_types()
-    overridable = {name: types.pop(name) for name in ("model", "data")}
-    shared: _Given = {
-        name: completed(own, given.get(name, {}), name) for name, own in types.items()
-    }
+    types, experiments = kind.section_types(), []
+
+    def sections_of(own: _Given, names: Iterable[str]) -> _Given:
+        return {n: completed(types[n], given.get(n, {}) | own.get(n, {}), n) for n in names}
+
+    shared = sections_of({}, [name for name in types if name not in PER_EXPERIMENT])
     shared["mesh"].check(is_optional=kind.builds_mesh)
-    experiments = []
     for own in given.get("experiment", [{"name": ""}]):
-        parts: _Given = {
-            name: completed(section, given.get(name, {}) | own.get(name, {}), name)
-            for name, section in overridable.items()
-        }
-        overrides = own.get("boundary", {})
+        overrides, parts = own.get("boundary", {}), sections_of(own, ("model", "data"))
         kept = {name: c for name, c in given.get("boundary", {}).items() if name not in overrides}
-        experiment = kind.sections(name=own["name"], boundary=kept | overrides, **parts, **shared)
+        experiment = kind(name=own["name"], boundary=kept | overrides, **parts, **shared)
         if experiment.data.noise_level is not None and experiment.data.noise_std is not None:
             raise InputError("Give data.noise_std or data.noise_level, not both.")
         experiments.append(experiment)

@@ -5,11 +5,10 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError
-from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.sections import DataSection
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.kind import Measurements
+from pdeland.problem.kind import Kind, Measurements
 from pdeland.spaces.base import Array
 from pdeland.spaces.noise import SparseReadingsError, estimate_noise, noise_level_of
 
@@ -35,12 +34,12 @@ class Noise:
     unit: float | None = None
 
 
-def read_measurements(context: ProblemContext, experiment: Experiment) -> Measurements:
+def read_measurements(context: ProblemContext, experiment: Kind) -> Measurements:
     """Return an experiment's readings, less their reference if it has one."""
-    kind, data = context.settings.kind, experiment.data
+    data = experiment.data
 
     def read(file: str) -> Measurements:
-        given = kind.read(context, experiment, file)
+        given = experiment.read(context, file)
         return _logarithms(data, given) if data.log else given
 
     readings = read(data.file)

@@ -10,11 +10,10 @@ from pdeland.errors import InputError
 from pdeland.operators.observation.observations import PointObservation
 from pdeland.operators.observation.point_location import PointsOutsideError
 from pdeland.problem.config import schema
-from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.schema import OneOrList, either, key, list_of, one_or_list
 from pdeland.problem.config.sections import DataSection, SimulateSection
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.kind import Measurements
+from pdeland.problem.kind import Kind, Measurements
 from pdeland.readings import Readings, read_readings
 from pdeland.readings.checking import listed_rows
 from pdeland.readings.tables import read_table
@@ -74,20 +73,14 @@ class PointSimulation(SimulateSection):
     times: list[float] | int = key(_TIMES, 10, needs="time")
 
 
-class EquationExperiment(Experiment):
-    """The sections of a kind that is one PDE, and is read at points."""
+class PointKind(Kind):
+    """A kind that is read at points."""
 
-    is_equation = True
     data: PointData
     simulate: PointSimulation
 
 
-type _Context = ProblemContext[EquationExperiment]
-
-
-def _own_rows(
-    context: _Context, experiment: EquationExperiment, file: str, table: Readings
-) -> Array:
+def _own_rows(context: ProblemContext, experiment: PointKind, file: str, table: Readings) -> Array:
     """Choose an experiment's rows, in a file that may hold those of others."""
     path = context.settings.path.parent / file
     sharing = [
@@ -124,23 +117,12 @@ def _file_names(data: PointData, file: str) -> list[str]:
     return [f"{match[1]}{part.strip()}{match[3]}" for part in match[2].split(",")]
 
 
-def _flattened(table: Measurements, own: Array, components: int) -> Measurements:
-    """Keep some rows, and give each component of their vectors a reading of its own."""
-    each = np.repeat(np.flatnonzero(own), components)
-    return replace(
-        table,
-        points=table.points[each],
-        values=table.values[own].ravel(),
-        std=None if table.std is None else table.std[own].ravel(),
-        times=None if table.times is None else table.times[each],
-        experiments=None,
-        rows=table.rows[each],
-        tags={"component": np.resize([*"xyz"[:components]], len(each))} if components > 1 else {},
-    )
+def _component_tags(points: int, components: int) -> dict[str, Array]:
+    return {"component": np.tile([*"xyz"[:components]], points)} if components > 1 else {}
 
 
 def read_sensors(
-    context: _Context, experiment: EquationExperiment, file: str, *, timed: bool, components: int
+    context: ProblemContext, experiment: PointKind, file: str, *, timed: bool, components: int
 ) -> Measurements:
     """Read an experiment's readings, with their times if `timed`.
 
@@ -166,9 +148,19 @@ def read_sensors(
         unused += columns.pop("std")
     # A shared file's dropped rows count once.
     is_first = context.once((identity, "first"), lambda: experiment.name) == experiment.name
-    dropped = table.dropped * components * is_first
-    used = replace(table, times=times, dropped=dropped, columns=columns, unused=unused)
-    return _flattened(Measurements(**vars(used), source=source), own, components)
+    each = np.repeat(np.flatnonzero(own), components)
+    return replace(
+        Measurements(**vars(table), source=source, tags=_component_tags(own.sum(), components)),
+        points=table.points[each],
+        values=table.values[own].ravel(),
+        std=None if table.std is None else table.std[own].ravel(),
+        times=None if times is None else times[each],
+        experiments=None,
+        rows=table.rows[each],
+        dropped=table.dropped * components * is_first,
+        columns=columns,
+        unused=unused,
+    )
 
 
 def _doubt_series(source: str, points: Array, times: Array) -> None:
@@ -199,7 +191,7 @@ def _scattered(context: ProblemContext, count: int, seed: int) -> Array:
 
 
 def sensor_layout(
-    context: _Context, experiment: EquationExperiment, times: Array | None, *, components: int
+    context: ProblemContext, experiment: PointKind, times: Array | None, *, components: int
 ) -> Measurements:
     """Return the readings of `simulate.sensors` at each of `times`, or else those of the file."""
     given, source, rows = experiment.simulate.sensors, "simulate.sensors", None
@@ -222,17 +214,15 @@ def sensor_layout(
     else:
         raise InputError(f"Each point of simulate.sensors needs {context.dimension} coordinates.")
     rows = np.arange(1, len(points) + 1) if rows is None else rows
-    repeats = 1 if times is None else len(times)
+    repeats = components * (1 if times is None else len(times))
     count = len(points) * repeats
-    layout = replace(
-        Measurements.blank(count),
+    return replace(
+        Measurements.blank(count, **_component_tags(count // components, components)),
         points=np.repeat(points, repeats, axis=0),
-        values=np.zeros((count, components)),
-        times=None if times is None else np.tile(times, len(points)),
+        times=None if times is None else np.tile(np.repeat(times, components), len(points)),
         rows=np.repeat(rows, repeats),
         source=source,
     )
-    return _flattened(layout, np.ones(count, dtype=bool), components)
 
 
 def _listed(path: str, axes: str) -> tuple[Array, Array]:

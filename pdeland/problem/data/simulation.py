@@ -6,10 +6,9 @@ from pathlib import Path
 
 from pdeland.errors import InputError
 from pdeland.files.atomic import replacing, writing
-from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.kind import Measurements
+from pdeland.problem.kind import Kind, Measurements
 from pdeland.problem.parameters.parameter_types import parameters_of
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_root
@@ -18,15 +17,13 @@ import numpy as np
 from mpi4py import MPI
 
 
-def _deviation(
-    settings: Settings, experiment: Experiment, layout: Measurements, exact: Array
-) -> Array | float:
-    """Return the noise that the problem states, as `describe_noise` would take it."""
+def _deviation(experiment: Kind, count: int, layout: Measurements, exact: Array) -> Array | float:
+    """Return the noise stated for one of `count` experiments, as `describe_noise` takes it."""
     data = experiment.data
-    if (stated := settings.simulate.noise_std) is not None:
+    if (stated := experiment.simulate.noise_std) is not None:
         return stated
     if data.noise_level is not None:
-        return data.noise_level / np.sqrt(len(layout.values) * len(settings.experiments))
+        return data.noise_level / np.sqrt(len(layout.values) * count)
     absolute = data.noise_std if isinstance(data.noise_std, float) else layout.std
     is_replaced = layout.is_log or (data.noise_std is None and layout.std is not None)
     if data.relative_error is not None and not is_replaced:
@@ -48,11 +45,11 @@ def simulate(settings: Settings) -> list[Measurements]:
         parameter.start_from(parameter.values(truth, where), truth, where)
     generator, results = np.random.default_rng([settings.simulate.seed, 1]), []
     for experiment in settings.experiments:
-        layout = settings.kind.layout(context, experiment)
+        layout = experiment.layout(context)
         ones = np.ones(len(layout.values))
-        operator = settings.kind.forward(context, experiment, layout, ones).operator
+        operator = experiment.forward(context, layout, ones).operator
         values = operator.tangent(operator.start()).value
-        std = _deviation(settings, experiment, layout, values)
+        std = _deviation(experiment, len(settings.experiments), layout, values)
         values = values + std * generator.standard_normal(len(values))
         has_column = std is layout.std or (experiment.data.noise_std == "column" and np.all(std))
         # A relative error comes on top of the column, when the file is read.

@@ -1,4 +1,4 @@
-"""The kinds of model. Each module here is one: it is named after the kind, and defines `KIND`."""
+"""The kinds of model. Each module here is one, such as `heat`, which defines `HeatKind`."""
 
 import importlib
 import pkgutil
@@ -13,6 +13,6 @@ def kind_names() -> list[str]:
     return sorted(m.name for m in pkgutil.iter_modules(__path__) if not m.name.startswith("_"))
 
 
-def load_kind(name: str) -> "Kind":
+def load_kind(name: str) -> "type[Kind]":
     """Return the kind of this name."""
-    return importlib.import_module(f"{__name__}.{name}").KIND
+    return vars(importlib.import_module(f"{__name__}.{name}"))[f"{name.title()}Kind"]

@@ -5,10 +5,9 @@ from types import MappingProxyType
 from pdeland.models.diffusion import diffusion_residual
 from pdeland.problem.config.schema import Field, field, key
 from pdeland.problem.config.sections import ModelSection
-from pdeland.problem.data.sensors import EquationExperiment
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
-from pdeland.problem.parameters.declarations import Coefficient
+from pdeland.problem.parameters.declarations import ABSORPTION, CONDUCTIVITY, SOURCE
 
 import ufl
 
@@ -51,31 +50,22 @@ sensors = 300
 """
 
 
-class DiffusionModel(ModelSection):
-    f: Field = key(field(), 0.0)
-    c: Field = key(field(), 0.0)
-    a: Field | None = key(field())
-
-
-class DiffusionExperiment(EquationExperiment):
-    model: DiffusionModel
-
-
-class Diffusion(EquationKind[EquationExperiment]):
-    equation = "−div(a grad u) + c u = f: find the conductivity a"
-    sections: type[EquationExperiment] = DiffusionExperiment
-    coefficients = MappingProxyType(
-        {
-            "a": Coefficient("conductivity a", is_positive=True),
-            "c": Coefficient("absorption c"),
-            "f": Coefficient("source f"),
-        }
-    )
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+class SteadyKind(EquationKind):
+    """The equation that this kind shares with `reaction`."""
 
     def residual(self, terms: Terms) -> ufl.Form:
         a, c, f = (terms.coefficient(name) for name in "acf")
         return diffusion_residual(terms.u, terms.v, a=a, c=c, f=f)
 
 
-KIND = Diffusion()
+class DiffusionModel(ModelSection):
+    f: Field = key(field(), 0.0)
+    c: Field = key(field(), 0.0)
+    a: Field | None = key(field())
+
+
+class DiffusionKind(SteadyKind):
+    model: DiffusionModel
+    equation = "−div(a grad u) + c u = f: find the conductivity a"
+    coefficients = MappingProxyType({"a": CONDUCTIVITY, "c": ABSORPTION, "f": SOURCE})
+    example = MappingProxyType({"problem.toml": _EXAMPLE})

@@ -1,6 +1,7 @@
 """`kind = "elasticity"`."""
 
 from types import MappingProxyType
+from typing import Self
 
 from pdeland.errors import InputError
 from pdeland.models.elasticity import Plane, elasticity_residual, stress
@@ -8,10 +9,8 @@ from pdeland.problem.config.contents import Contents
 from pdeland.problem.config.schema import Field, choice, field, key, list_of, mentioned
 from pdeland.problem.config.sections import ModelSection, VectorCondition
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.data.sensors import EquationExperiment
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
-from pdeland.problem.kind import Kind
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.spaces.collective import on_any_rank
 
@@ -58,13 +57,9 @@ class ElasticityModel(ModelSection):
     f: list[Field] | None = key(list_of(field()))
 
 
-class ElasticityExperiment(EquationExperiment):
+class ElasticityKind(EquationKind):
     model: ElasticityModel
-
-
-class Elasticity(EquationKind[ElasticityExperiment]):
     equation = "−div σ(u) = f for an isotropic elastic body: find Young's modulus E"
-    sections = ElasticityExperiment
     condition = VectorCondition
     coefficients = MappingProxyType(
         {
@@ -74,7 +69,7 @@ class Elasticity(EquationKind[ElasticityExperiment]):
     )
     example = MappingProxyType({"problem.toml": _EXAMPLE})
 
-    def check(self, settings: Contents[Kind, ElasticityExperiment]) -> None:
+    def check(self, settings: Contents[Self]) -> None:
         super().check(settings)
         unknowns = settings.unknowns
         if "nu" not in unknowns and any(e.model.nu is None for e in settings.experiments):
@@ -90,9 +85,8 @@ class Elasticity(EquationKind[ElasticityExperiment]):
             raise InputError('Elasticity needs a mesh in 2-D or 3-D. For a bar, use "diffusion".')
         return context.dimension
 
-    def _material(self, terms: Terms[ElasticityExperiment]) -> dict[str, Expr]:
-        context, model = terms.context, terms.experiment.model
-        plane, given = model.plane, model.nu
+    def _material(self, terms: Terms) -> dict[str, Expr]:
+        context, plane, given = terms.context, self.model.plane, self.model.nu
         if (plane is None) != (context.dimension == 3):
             raise InputError(
                 'In 2-D, model.plane must be "stress" for a thin plate or "strain" for a long '
@@ -108,11 +102,11 @@ class Elasticity(EquationKind[ElasticityExperiment]):
                 )
         return {"young": terms.coefficient("E"), "poisson": terms.coefficient("nu"), "plane": plane}
 
-    def observable_names(self, terms: Terms[ElasticityExperiment]) -> list[str]:
+    def observable_names(self, terms: Terms) -> list[str]:
         pairs = [first + second for first in terms.context.axes for second in terms.context.axes]
         return [*self.coefficients, *(f"{n}_{p}" for n in ("strain", "stress") for p in pairs)]
 
-    def observable(self, terms: Terms[ElasticityExperiment], names: list[str]) -> dict[str, Expr]:
+    def observable(self, terms: Terms, names: list[str]) -> dict[str, Expr]:
         found = super().observable(terms, names)
         tensors = {
             "strain": ufl.sym(ufl.grad(terms.u)),
@@ -123,10 +117,6 @@ class Elasticity(EquationKind[ElasticityExperiment]):
             found[name] = tensors[tensor][*map("xyz".index, axes)]
         return found
 
-    def residual(self, terms: Terms[ElasticityExperiment]) -> ufl.Form:
-        given = terms.experiment.model.f
-        force = None if given is None else terms.vector(given, "model.f")
+    def residual(self, terms: Terms) -> ufl.Form:
+        force = None if self.model.f is None else terms.vector(self.model.f, "model.f")
         return elasticity_residual(terms.u, terms.v, force=force, **self._material(terms))
-
-
-KIND = Elasticity()

@@ -4,14 +4,12 @@ from types import MappingProxyType
 
 from pdeland.errors import InputError
 from pdeland.models.heat import heat_residual
-from pdeland.problem.config.contents import Contents
 from pdeland.problem.config.schema import Field, choice, field, key, list_of
 from pdeland.problem.config.sections import ModelSection, TimeSection
-from pdeland.problem.data.sensors import EquationExperiment
+from pdeland.problem.config.settings import Settings
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
-from pdeland.problem.kind import Kind
-from pdeland.problem.parameters.declarations import Coefficient
+from pdeland.problem.parameters.declarations import ABSORPTION, CONDUCTIVITY, SOURCE, Coefficient
 
 import ufl
 
@@ -55,7 +53,7 @@ times = 10  # How many readings each sensor takes, or a list of times.
 
 
 class HeatModel(ModelSection):
-    unknown: str = key(choice(*_UNKNOWNS), "source")
+    unknown: str = key(choice(*_UNKNOWNS), "source", shared=True)
     a: Field | None = key(field("xyzt"))
     c: Field | None = key(field("xyzt"))
     f: Field | None = key(field("xyzt"))
@@ -64,30 +62,27 @@ class HeatModel(ModelSection):
     capacity: Field | None = key(field())
 
 
-class HeatExperiment(EquationExperiment):
+class HeatKind(EquationKind):
     model: HeatModel
     time: TimeSection
-
-
-class Heat(EquationKind[HeatExperiment]):
     equation = "∂u/∂t − div(a grad u) + wind·grad u + c u = f: find a source, a, or u at the start"
-    sections = HeatExperiment
     coefficients = MappingProxyType(
         {
             "source": Coefficient("source"),
-            "a": Coefficient("conductivity a", is_positive=True, default=1.0),
-            "c": Coefficient("absorption c"),
-            "f": Coefficient("source f"),
+            "a": CONDUCTIVITY,
+            "c": ABSORPTION,
+            "f": SOURCE,
             "capacity": Coefficient("heat capacity", is_positive=True, default=1.0),
             "u0": Coefficient("initial state"),
         }
     )
     example = MappingProxyType({"problem.toml": _EXAMPLE})
 
-    def own_unknown(self, experiment: HeatExperiment) -> str:
-        return _UNKNOWNS[experiment.model.unknown]
+    @property
+    def own_unknown(self) -> str:
+        return _UNKNOWNS[self.model.unknown]
 
-    def check(self, settings: Contents[Kind, HeatExperiment]) -> None:
+    def check(self, settings: Settings) -> None:
         super().check(settings)
         if "model.profile" in settings.stated and "source" not in settings.unknowns:
             raise InputError("model.profile applies only if model.unknown is source.")
@@ -100,14 +95,14 @@ class Heat(EquationKind[HeatExperiment]):
             if settings.unknowns["u0"].element == "DG0":
                 raise InputError(f'An unknown initial state needs {where}.element = "P1".')
 
-    def observable_names(self, terms: Terms[HeatExperiment]) -> list[str]:
+    def observable_names(self, terms: Terms) -> list[str]:
         return [n for n in self.coefficients if n in terms.parameters or n in HeatModel.keys]
 
-    def initial_unknown(self, terms: Terms[HeatExperiment]) -> str | None:
+    def initial_unknown(self, terms: Terms) -> str | None:
         return "u0" if "u0" in terms.parameters else super().initial_unknown(terms)
 
-    def residual(self, terms: Terms[HeatExperiment]) -> ufl.Form:
-        model, parts = terms.experiment.model, {name: terms.coefficient(name) for name in "acf"}
+    def residual(self, terms: Terms) -> ufl.Form:
+        model, parts = self.model, {name: terms.coefficient(name) for name in "acf"}
         if "capacity" in terms.parameters or model.capacity is not None:
             parts["capacity"] = terms.coefficient("capacity")
         if "source" in terms.parameters:
@@ -120,6 +115,3 @@ class Heat(EquationKind[HeatExperiment]):
         return heat_residual(
             terms.u, terms.previous, terms.v, time_step=terms.time_step, theta=terms.theta, **parts
         )
-
-
-KIND = Heat()

@@ -12,14 +12,12 @@ from types import MappingProxyType, ModuleType
 from pdeland.errors import InputError
 from pdeland.files.text import read_text
 from pdeland.problem.config import schema
-from pdeland.problem.config.contents import Contents
 from pdeland.problem.config.schema import Field, OneOrList, field, key
 from pdeland.problem.config.sections import ModelSection, TimeSpan, VectorCondition
+from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.data.sensors import EquationExperiment
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
-from pdeland.problem.kind import Kind
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.problem.parameters.parameter_types import BoundaryParameter
 from pdeland.spaces.collective import from_root, shared_errors
@@ -123,46 +121,42 @@ class PythonModel(ModelSection):
     file: str = schema.required(schema.file_name)
     function: str = key(schema.text, "residual")
     known: dict[str, Field] = key(schema.each_of(field("xyzt")), {})
-    components: int = key(schema.whole(1, 3), 1)
+    components: int = key(schema.whole(1, 3), 1, shared=True)
     initial: OneOrList[Field] | None = key(schema.one_or_list(field()), needs="time")
 
 
-class PythonExperiment(EquationExperiment):
+class PythonKind(EquationKind):
     model: PythonModel
     time: TimeSpan
-
-
-class Python(EquationKind[PythonExperiment]):
     equation = "a UFL residual from a Python file"
-    sections = PythonExperiment
     condition = VectorCondition
     copies_mesh = False  # The user's code may sum over all ranks.
     coefficients = MappingProxyType({"x": Coefficient("unknown x")})
     example = MappingProxyType({"problem.toml": _EXAMPLE, "model.py": _EXAMPLE_MODEL})
 
-    def check(self, settings: Contents[Kind, PythonExperiment]) -> None:
+    def check(self, settings: Settings) -> None:
         super().check(settings)
         of_time = {
             f"{section}.{name}"
-            for section, keys in self.sections.keys_by_section().items()
+            for section, keys in self.keys_by_section().items()
             for name, own in keys.items()
-            if section == "time" or own.rules.get("needs") == "time"
+            if section == "time" or own.needs == "time"
         }
-        time, stated = settings.experiments[0].time, sorted(settings.stated & of_time)
-        if stated and None in (time.end, time.steps):
+        stated = sorted(settings.stated & of_time)
+        if stated and None in (self.time.end, self.time.steps):
             raise InputError(f"{stated[0]} is for time steps, which need time.end and time.steps.")
 
-    def components(self, context: ProblemContext[PythonExperiment]) -> int:
-        return context.settings.experiments[0].model.components
+    def components(self, context: ProblemContext) -> int:
+        return self.model.components
 
-    def observable_names(self, terms: Terms[PythonExperiment]) -> list[str]:
-        return [name for name in terms.experiment.model.known if name not in terms.context.axes]
+    def observable_names(self, terms: Terms) -> list[str]:
+        return [name for name in self.model.known if name not in terms.context.axes]
 
-    def observable(self, terms: Terms[PythonExperiment], names: list[str]) -> dict[str, Expr]:
-        return {k: terms.known(terms.experiment.model.known[k], f"model.known.{k}") for k in names}
+    def observable(self, terms: Terms, names: list[str]) -> dict[str, Expr]:
+        return {k: terms.known(self.model.known[k], f"model.known.{k}") for k in names}
 
-    def _model(self, terms: Terms[PythonExperiment]) -> Model:
-        known = self.observable(terms, list(terms.experiment.model.known))
+    def _model(self, terms: Terms) -> Model:
+        known = self.observable(terms, list(self.model.known))
         # A field on a boundary has no values inside the mesh.
         inner = [k for k, own in terms.parameters.items() if not isinstance(own, BoundaryParameter)]
         model = Model(known, {name: terms.holder(name) for name in inner}, terms.context)
@@ -170,9 +164,9 @@ class Python(EquationKind[PythonExperiment]):
             return model
         return replace(model, previous=terms.previous, time=terms.clock, time_step=terms.time_step)
 
-    def residual(self, terms: Terms[PythonExperiment]) -> ufl.Form:
+    def residual(self, terms: Terms) -> ufl.Form:
         context, v = terms.context, terms.v
-        path, name = context.path(terms.experiment.model.file), terms.experiment.model.function
+        path, name = context.path(self.model.file), self.model.function
         function = getattr(context.once(path, lambda: _run(context, path)), name, None)
         if not callable(function):
             raise InputError(
@@ -188,6 +182,3 @@ class Python(EquationKind[PythonExperiment]):
             message = f"{name} does not use model.previous, so its time steps are unrelated."
             warnings.warn(message, stacklevel=2)
         return form
-
-
-KIND = Python()

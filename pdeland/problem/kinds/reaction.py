@@ -4,9 +4,8 @@ from types import MappingProxyType
 
 from pdeland.problem.config.schema import Field, field, key
 from pdeland.problem.config.sections import ModelSection
-from pdeland.problem.data.sensors import EquationExperiment
-from pdeland.problem.kinds.diffusion import Diffusion
-from pdeland.problem.parameters.declarations import Coefficient
+from pdeland.problem.kinds.diffusion import SteadyKind
+from pdeland.problem.parameters.declarations import ABSORPTION, CONDUCTIVITY, SOURCE
 
 _EXAMPLE = """\
 # Find the absorption c in  -div(a grad u) + c u = f  from readings of u.
@@ -45,21 +44,8 @@ class ReactionModel(ModelSection):
     c: Field | None = key(field())
 
 
-class ReactionExperiment(EquationExperiment):
+class ReactionKind(SteadyKind):
     model: ReactionModel
-
-
-class Reaction(Diffusion):
     equation = "−div(a grad u) + c u = f: find the absorption c"
-    sections = ReactionExperiment
-    coefficients = MappingProxyType(
-        {
-            "c": Coefficient("absorption c"),
-            "a": Coefficient("conductivity a", is_positive=True),
-            "f": Coefficient("source f"),
-        }
-    )
+    coefficients = MappingProxyType({"c": ABSORPTION, "a": CONDUCTIVITY, "f": SOURCE})
     example = MappingProxyType({"problem.toml": _EXAMPLE})
-
-
-KIND = Reaction()

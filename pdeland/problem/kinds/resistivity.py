@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 
@@ -11,8 +12,8 @@ from pdeland.models.resistivity import Resistivity
 from pdeland.models.resistivity.ground import Ground, built_ground
 from pdeland.operators.composite.transforms import Transformed
 from pdeland.problem.config import schema, sections
-from pdeland.problem.config.contents import Contents, Experiment
 from pdeland.problem.config.schema import OneOrList, choice, key, list_of
+from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext, once_for_context
 from pdeland.problem.kind import Forward, Kind, Measurements
 from pdeland.problem.parameters.declarations import Coefficient
@@ -67,7 +68,7 @@ def _sensors(value: object, where: str) -> int | list[list[float]]:
 
 
 class SurveyModel(sections.ModelSection):
-    degree: int = key(schema.whole(1, 2), 2)
+    degree: int = key(schema.whole(1, 2), 2, shared=True)
     depth: float | None = key(schema.positive)
     interfaces: OneOrList[float] | None = key(schema.one_or_list(schema.positive))
 
@@ -89,16 +90,6 @@ class SurveySimulation(sections.SimulateSection):
     sensors: int | list[list[float]] | None = key(_sensors)
     spacing: float | None = key(schema.positive)
     array: str | None = key(choice(*ARRAYS))
-
-
-class SurveyExperiment(Experiment):
-    model: SurveyModel
-    unknown: SurveyUnknown
-    data: SurveyData
-    simulate: SurveySimulation
-
-
-type _Context = ProblemContext[SurveyExperiment]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,58 +114,12 @@ class _OfResistivity(Transformed[fem.Function, Array]):
         return self.domain.element(self.domain.array(x))
 
 
-def _planned(experiment: SurveyExperiment) -> Survey:
-    simulate, surface = experiment.simulate, experiment.data.surface
-    points = np.array(simulate.sensors)
-    if isinstance(count := simulate.sensors, int):
-        points = np.array([(k * (simulate.spacing or 1.0), surface or 0.0) for k in range(count)])
-    return Survey(points, array_of(simulate.array or ARRAYS[0], len(points)), surface=surface)
-
-
-@once_for_context
-def _survey(context: _Context) -> Survey:
-    experiment = context.settings.experiments[0]
-    if context.is_simulation and experiment.simulate.sensors is not None:
-        return _planned(experiment)
-    data, path = experiment.data, context.path(experiment.data.file)
-    options = {"spacing": data.spacing, "surface": data.surface, **data.table_options}
-    dimension = data.dimension or (context.dimension if experiment.mesh.is_given else None)
-    listing = context.path(data.electrodes) if data.electrodes else data.electrodes
-    survey = from_root(
-        context.readers,
-        lambda: read_survey(path, electrodes=listing, dimension=dimension, **options),
-    )
-    if context.is_simulation:
-        return replace(survey, resistance=None, apparent_resistivity=None)
-    if survey.resistance is None and survey.apparent_resistivity is None:
-        raise InputError(f"{path} has no values. It needs a column R, rhoa, or both u and i.")
-    return survey
-
-
-@once_for_context
-def _ground(context: _Context) -> Ground:
-    model, survey = context.settings.experiments[0].model, _survey(context)
-    layers, refine = np.atleast_1d(model.interfaces or []).tolist(), context.refine
-    return built_ground(survey, MPI.COMM_WORLD, depth=model.depth, interfaces=layers, refine=refine)
-
-
-@once_for_context
-def _model(context: _Context) -> Resistivity:
-    """Return the problem's operator, from log ρ to the log apparent resistivities."""
-    experiment = context.settings.experiments[0]
-    return Resistivity(
-        _survey(context),
-        relative_error=experiment.data.relative_error,
-        voltage_error=experiment.data.voltage_error,
-        mesh=context.mesh if experiment.mesh.is_given else _ground(context),
-        element=experiment.unknown.element,
-        degree=context.degree,
-    )
-
-
-class ResistivityKind(Kind[SurveyExperiment]):
+class ResistivityKind(Kind):
+    model: SurveyModel
+    unknown: SurveyUnknown
+    data: SurveyData
+    simulate: SurveySimulation
     equation = "−div(grad u / ρ) = I δ in the ground: find the resistivity ρ"
-    sections = SurveyExperiment
     coefficients = MappingProxyType(
         {"rho": Coefficient("resistivity ρ (Ωm)", is_positive=True, scale="log")}
     )
@@ -182,11 +127,11 @@ class ResistivityKind(Kind[SurveyExperiment]):
     written_suffixes = (*UNIFIED_SUFFIXES, ".csv", ".txt")
     builds_mesh = True
 
-    def check(self, settings: Contents[Kind, SurveyExperiment]) -> None:
+    def check(self, settings: Settings) -> None:
         if len(settings.experiments) > 1:
             raise InputError("A survey takes no [[experiment]]. Put all readings into one file.")
-        refused, sensors = dict(_NOT_TAKEN), settings.experiments[0].simulate.sensors
-        if settings.mesh.is_given:
+        refused, sensors = dict(_NOT_TAKEN), self.simulate.sensors
+        if self.mesh.is_given:
             reason = "It shapes the mesh that is built if [mesh] gives none."
             refused |= dict.fromkeys(("model.depth", "model.interfaces"), reason)
         if not isinstance(sensors, int):
@@ -197,16 +142,63 @@ class ResistivityKind(Kind[SurveyExperiment]):
             if name in settings.stated:
                 raise InputError(f"{name} does not apply to this survey. {remedy}")
 
-    def domain(self, context: _Context) -> Domain:
-        domain = _ground(context).domain
+    def _planned(self) -> Survey:
+        plan, surface, points = self.simulate, self.data.surface, np.array(self.simulate.sensors)
+        if isinstance(count := plan.sensors, int):
+            points = np.array([(k * (plan.spacing or 1.0), surface or 0.0) for k in range(count)])
+        return Survey(points, array_of(plan.array or ARRAYS[0], len(points)), surface=surface)
+
+    @once_for_context
+    def _survey(self, context: ProblemContext) -> Survey:
+        if context.is_simulation and self.simulate.sensors is not None:
+            return self._planned()
+        data, path = self.data, context.path(self.data.file)
+        read = partial(
+            read_survey,
+            electrodes=data.electrodes and context.path(data.electrodes),
+            spacing=data.spacing,
+            surface=data.surface,
+            dimension=data.dimension or (context.dimension if self.mesh.is_given else None),
+        )
+        survey = from_root(context.readers, lambda: read(path, **data.table_options))
+        if context.is_simulation:
+            return replace(survey, resistance=None, apparent_resistivity=None)
+        if survey.resistance is None and survey.apparent_resistivity is None:
+            raise InputError(f"{path} has no values. It needs a column R, rhoa, or both u and i.")
+        return survey
+
+    @once_for_context
+    def _ground(self, context: ProblemContext) -> Ground:
+        return built_ground(
+            self._survey(context),
+            MPI.COMM_WORLD,
+            depth=self.model.depth,
+            interfaces=np.atleast_1d(self.model.interfaces or []).tolist(),
+            refine=context.refine,
+        )
+
+    @once_for_context
+    def survey_model(self, context: ProblemContext) -> Resistivity:
+        """Return the problem's operator, from log ρ to the log apparent resistivities."""
+        return Resistivity(
+            self._survey(context),
+            relative_error=self.data.relative_error,
+            voltage_error=self.data.voltage_error,
+            mesh=context.mesh if self.mesh.is_given else self._ground(context),
+            element=self.unknown.element,
+            degree=context.degree,
+        )
+
+    def domain(self, context: ProblemContext) -> Domain:
+        domain = self._ground(context).domain
         assert domain is not None
         return domain
 
-    def start(self, context: _Context) -> float:
-        return float(np.exp(np.nanmedian(_model(context).data)))
+    def start(self, context: ProblemContext) -> float:
+        return float(np.exp(np.nanmedian(self.survey_model(context).data)))
 
-    def read(self, context: _Context, experiment: Experiment, file: str) -> Measurements:
-        model = _model(context)
+    def read(self, context: ProblemContext, file: str) -> Measurements:
+        model = self.survey_model(context)
         return replace(
             _Readings.blank(len(model.data), **dict(zip("abmn", model.survey.abmn.T, strict=True))),
             values=model.data,
@@ -218,10 +210,8 @@ class ResistivityKind(Kind[SurveyExperiment]):
             model=model,
         )
 
-    def forward(
-        self, context: _Context, experiment: Experiment, readings: Measurements, weights: Array
-    ) -> Forward:
-        model = _model(context)
+    def forward(self, context: ProblemContext, readings: Measurements, weights: Array) -> Forward:
+        model = self.survey_model(context)
         model.codomain = ArraySpace(len(weights), weights * model.codomain.counted)
         return Forward(_OfResistivity(model, context.parameter))
 
@@ -236,17 +226,11 @@ class ResistivityKind(Kind[SurveyExperiment]):
             values["u"] = survey.voltage
         write_survey(path, survey, values)
 
-    def survey_model(self, context: _Context) -> Resistivity:
-        return _model(context)
-
-    def findings(self, context: _Context) -> dict[str, object]:
-        model = _model(context)
+    def findings(self, context: ProblemContext) -> dict[str, object]:
+        model = self.survey_model(context)
         return {
             "electrodes": len(model.survey.electrodes),
             "model": "3-D" if context.dimension == 3 else "2.5-D",
             "median_apparent_resistivity": self.start(context),
             "mesh_error": model.mesh_error,
         }
-
-
-KIND = ResistivityKind()

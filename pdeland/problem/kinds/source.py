@@ -5,10 +5,9 @@ from types import MappingProxyType
 from pdeland.models.diffusion import diffusion_residual
 from pdeland.problem.config.schema import Field, field, key
 from pdeland.problem.config.sections import ModelSection
-from pdeland.problem.data.sensors import EquationExperiment
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
-from pdeland.problem.parameters.declarations import Coefficient
+from pdeland.problem.parameters.declarations import CONDUCTIVITY, Coefficient
 
 import ufl
 
@@ -49,25 +48,14 @@ class SourceModel(ModelSection):
     source: Field = key(field(), 0.0)
 
 
-class SourceExperiment(EquationExperiment):
+class SourceKind(EquationKind):
     model: SourceModel
-
-
-class Source(EquationKind[SourceExperiment]):
     equation = "−div(a grad u) + g(u) = x: find the source x"
-    sections = SourceExperiment
     coefficients = MappingProxyType(
-        {
-            "source": Coefficient("source"),
-            "a": Coefficient("conductivity a", is_positive=True),
-            "g": Coefficient("reaction g"),
-        }
+        {"source": Coefficient("source"), "a": CONDUCTIVITY, "g": Coefficient("reaction g")}
     )
     example = MappingProxyType({"problem.toml": _EXAMPLE})
 
     def residual(self, terms: Terms) -> ufl.Form:
         a, g = terms.coefficient("a"), terms.coefficient("g", u=terms.u)
         return diffusion_residual(terms.u, terms.v, a=a, g=g, f=terms.coefficient("source"))
-
-
-KIND = Source()

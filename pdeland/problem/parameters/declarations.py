@@ -38,6 +38,11 @@ class Coefficient:
     default: float = 0.0
 
 
+CONDUCTIVITY = Coefficient("conductivity a", is_positive=True, default=1.0)
+ABSORPTION = Coefficient("absorption c")
+SOURCE = Coefficient("source f")
+
+
 def take_named(tables: Table, keys: Keys) -> Table:
     """Remove the tables [unknown.NAME] from the file's tables, and return them."""
     section = tables.get("unknown")

@@ -9,7 +9,7 @@ from pdeland.errors import InputError
 from pdeland.operators.transient.history import History, HistorySpace
 from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.schema import Field, FileField, mentioned
-from pdeland.problem.context import ProblemContext, once_for_context
+from pdeland.problem.context import ProblemContext
 from pdeland.problem.parameters.parameter_map import Link
 from pdeland.spaces.base import Array, DiagonalSpace
 from pdeland.spaces.collective import on_any_rank
@@ -273,7 +273,7 @@ class TimeSeriesParameter(Parameter):
         return {"t": self._times[self.space.positions]}
 
 
-def _boundary_tags(context: ProblemContext[Experiment], name: str) -> Iterator[set[int]]:
+def _boundary_tags(context: ProblemContext, name: str) -> Iterator[set[int]]:
     for experiment in context.settings.experiments:
         for boundary, tags in context.shares(experiment.boundary).items():
             if mentioned(experiment.boundary[boundary], [name]):
@@ -285,7 +285,7 @@ def _formulas(experiment: Experiment) -> list[object]:
     return [experiment.data.observe, *(own for k, own in model.by_key().items() if k not in words)]
 
 
-def _made(context: ProblemContext[Experiment], name: str) -> Parameter:
+def _made(context: ProblemContext, name: str) -> Parameter:
     settings = context.settings
     others = {"number": NumberParameter, "regions": RegionParameter, "history": TimeSeriesParameter}
     if (sort := settings.unknowns[name].type) in others:
@@ -297,10 +297,10 @@ def _made(context: ProblemContext[Experiment], name: str) -> Parameter:
     return BoundaryParameter(context, name, set().union(*tags))
 
 
-@once_for_context
 def parameters_of(context: ProblemContext) -> dict[str, Parameter]:
     """Return the problem's unknowns by name."""
-    return {name: _made(context, name) for name in context.settings.unknowns}
+    names = context.settings.unknowns
+    return context.once("parameters", lambda: {name: _made(context, name) for name in names})
 
 
 def joint_space(context: ProblemContext) -> DiagonalSpace[Any]:

@@ -1,5 +1,5 @@
 """`kind = "tomography"`."""
 
-from pdeland.problem.kinds.tomography.kind import KIND
+from pdeland.problem.kinds.tomography.kind import TomographyKind
 
-__all__ = ["KIND"]
+__all__ = ["TomographyKind"]

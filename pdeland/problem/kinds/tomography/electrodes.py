@@ -4,9 +4,9 @@ from pdeland.errors import InputError
 from pdeland.meshes.domain import ALL, Domain
 from pdeland.meshes.generators.tank import tank_mesh
 from pdeland.problem.config import schema, sections
-from pdeland.problem.config.contents import Experiment
 from pdeland.problem.config.schema import OneOrList, either, key, list_of
 from pdeland.problem.context import ProblemContext
+from pdeland.problem.kind import Kind
 from pdeland.readings.tables import read_table
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import from_root, on_any_rank
@@ -75,10 +75,28 @@ class VoltageData(sections.DataSection):
     frames: list[str] | None = key(list_of(schema.file_name))
 
 
-class TankExperiment(Experiment):
+class ElectrodeKind(Kind):
+    """The sections of tomography, and the round tank that they may describe."""
+
     mesh: TankMesh
     model: TankModel
     data: VoltageData
+    builds_mesh = True
+
+    def domain(self, context: ProblemContext) -> Domain:
+        mesh, model = self.mesh, self.model
+        assert mesh.radius and model.electrode_width and isinstance(model.electrodes, int)
+        return tank_mesh(
+            mesh.radius,
+            model.electrodes,
+            model.electrode_width,
+            first=model.first_angle,
+            clockwise=model.clockwise,
+            height=mesh.height,
+            rings=model.rings,
+            cell_size=mesh.cell_size,
+            refine=context.refine,
+        )
 
 
 def check_tank(mesh: TankMesh, model: TankModel, stated: frozenset[str]) -> None:
@@ -102,22 +120,6 @@ def check_tank(mesh: TankMesh, model: TankModel, stated: frozenset[str]) -> None
             "model.electrodes must be a list of the mesh's boundaries, such as [1, 2]. "
             "A number goes with mesh.radius."
         )
-
-
-def built_tank(mesh: TankMesh, model: TankModel, refine: int) -> Domain:
-    """Return the round tank that the keys describe."""
-    assert mesh.radius and model.electrode_width and isinstance(model.electrodes, int)
-    return tank_mesh(
-        mesh.radius,
-        model.electrodes,
-        model.electrode_width,
-        first=model.first_angle,
-        clockwise=model.clockwise,
-        height=mesh.height,
-        rings=model.rings,
-        cell_size=mesh.cell_size,
-        refine=refine,
-    )
 
 
 def _facets(context: ProblemContext, given: Electrode) -> Array:

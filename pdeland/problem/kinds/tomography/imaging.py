@@ -7,8 +7,8 @@ from pdeland.errors import InputError
 from pdeland.models.imaging.difference import MOST_ELECTRODES, DifferenceImaging
 from pdeland.models.tomography import Tomography
 from pdeland.problem.config.contents import Contents
-from pdeland.problem.kinds.tomography import voltages
-from pdeland.problem.kinds.tomography.electrodes import TankExperiment
+from pdeland.problem.context import ProblemContext
+from pdeland.problem.kinds.tomography.electrodes import ElectrodeKind
 from pdeland.problem.plan import Plan
 from pdeland.spaces.base import Array
 
@@ -16,28 +16,30 @@ import numpy as np
 from dolfinx import fem
 
 
-def obstacle(settings: Contents[object, TankExperiment]) -> str | None:
+def obstacle(settings: Contents[ElectrodeKind]) -> str | None:
     """Say what in the file asks for another method than difference imaging, if anything does."""
-    model, data = settings.experiments[0].model, settings.experiments[0].data
-    unknown, stated = settings.unknown, settings.stated
+    model, data, unknown = settings.kind.model, settings.data, settings.unknown
     if data.reference is None:
         return "there is no data.reference"
     if not 4 <= model.electrode_count <= MOST_ELECTRODES:
         return f"there are not 4 to {MOST_ELECTRODES} electrodes"
     is_other = {
-        **{key: key.startswith("method.") and key != "method.max_iterations" for key in stated},
+        **{
+            key: key.startswith("method.") and key != "method.max_iterations"
+            for key in settings.stated
+        },
         **dict.fromkeys(("data.noise_level", "data.model_error", "data.relative_error"), True),
         "data.noise_std": isinstance(data.noise_std, str),
         "model.calibrate": not model.calibrate,
         "unknown.scale": unknown.scale == "linear",
         "unknown.weight": unknown.weight == "uniform",
     }
-    if others := sorted(key for key in stated if is_other[key]):
+    if others := sorted(key for key in settings.stated if is_other[key]):
         return f"the file sets {others[0]}"
     return "the file says format = 1" if settings.is_classic else None
 
 
-def _bounds(context: voltages.Context, background: fem.Function) -> dict[str, Array]:
+def _bounds(context: ProblemContext, background: fem.Function) -> dict[str, Array]:
     """Return the bounds on σ. Outside `unknown.region` both are the background."""
     unknown, space = context.settings.unknown, background.function_space
     inside = context.in_region(space, *unknown.regions) if unknown.regions else np.array(True)
@@ -49,14 +51,16 @@ def _bounds(context: voltages.Context, background: fem.Function) -> dict[str, Ar
     return {key: np.where(inside, own, background.x.array)[:size] for key, own in given.items()}
 
 
-def imaging_plan(context: voltages.Context, model: Tomography) -> tuple[Plan, DifferenceImaging]:
+def imaging_plan(
+    kind: ElectrodeKind, context: ProblemContext, model: Tomography
+) -> tuple[Plan, DifferenceImaging]:
     """Calibrate the context's parameter and the model to the reference, and pose the problem."""
-    data, limit = context.settings.experiments[0].data, context.settings.method.max_iterations
+    data, limit = kind.data, kind.method.max_iterations
     assert data.reference is not None
     files = [data.reference, data.file, *(data.frames or [])]
-    reference, first, *others = (voltages.read(context, file) for file in files)
+    reference, first, *others = (kind.read(context, file) for file in files)
     # The start may be in any unit, so the bounds must not have cut its shape.
-    initial, space = context.settings.unknown.initial, context.parameter.function_space
+    initial, space = kind.unknown.initial, context.parameter.function_space
     context.parameter.x.array[:] = context.values(
         1.0 if initial is None else initial, space, "unknown.initial"
     )

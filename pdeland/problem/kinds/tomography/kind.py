@@ -3,15 +3,13 @@
 from types import MappingProxyType
 
 from pdeland.errors import InputError
-from pdeland.meshes import Domain
 from pdeland.models.tomography import Tomography
 from pdeland.operators.calibration import calibrate
-from pdeland.problem.config.contents import Contents, Experiment
-from pdeland.problem.kind import Forward, Kind, Measurements
+from pdeland.problem.config.contents import Contents
+from pdeland.problem.context import ProblemContext
+from pdeland.problem.kind import Forward, Measurements
 from pdeland.problem.kinds.tomography import electrodes, voltages
-from pdeland.problem.kinds.tomography.electrodes import TankExperiment
 from pdeland.problem.kinds.tomography.imaging import imaging_plan, obstacle
-from pdeland.problem.kinds.tomography.voltages import Context
 from pdeland.problem.parameters.declarations import Coefficient
 from pdeland.spaces.base import Array
 
@@ -64,7 +62,7 @@ def _rounded(values: Array) -> list[float]:
     return [float(f"{value:.4g}") for value in values]
 
 
-def _calibrated(context: Context, model: Tomography, misfit: float) -> dict[str, object]:
+def _calibrated(context: ProblemContext, model: Tomography, misfit: float) -> dict[str, object]:
     space = model.domain
     mean = space.integral(space.array(context.parameter)) / space.integral(np.ones(space.size))
     return {
@@ -74,46 +72,39 @@ def _calibrated(context: Context, model: Tomography, misfit: float) -> dict[str,
     }
 
 
-class TomographyKind(Kind[TankExperiment]):
+class TomographyKind(electrodes.ElectrodeKind):
     equation = "div(σ grad u) = 0 with electrodes: find the conductivity σ"
-    sections = TankExperiment
     coefficients = MappingProxyType({"sigma": Coefficient("conductivity σ", is_positive=True)})
     example = MappingProxyType({"problem.toml": _EXAMPLE})
-    builds_mesh = True
 
-    def check(self, settings: Contents[Kind, TankExperiment]) -> None:
-        first, *others = settings.experiments
-        if others:
+    def check(self, settings: Contents[electrodes.ElectrodeKind]) -> None:
+        if len(settings.experiments) > 1:
             raise InputError("Tomography takes no [[experiment]]. List them in model.injections.")
-        electrodes.check_tank(first.mesh, first.model, settings.stated)
-        if first.model.electrode_count < 2:
+        electrodes.check_tank(self.mesh, self.model, settings.stated)
+        if self.model.electrode_count < 2:
             raise InputError("model.electrodes needs at least two electrodes.")
-        if first.model.calibrate and first.data.reference is None:
+        if self.model.calibrate and self.data.reference is None:
             raise InputError("model.calibrate fits a reference. Give it as data.reference.")
-        if (reason := obstacle(settings)) and first.model.contact_impedance is None:
+        if (reason := obstacle(settings)) and self.model.contact_impedance is None:
             raise InputError(
                 f"model.contact_impedance is missing. It is not fitted by default, as {reason}."
             )
-        if reason and first.data.frames:
+        if reason and self.data.frames:
             raise InputError(f"data.frames needs difference imaging, but {reason}.")
 
-    def domain(self, context: Context) -> Domain:
-        experiment = context.settings.experiments[0]
-        return electrodes.built_tank(experiment.mesh, experiment.model, context.refine)
+    def layout(self, context: ProblemContext) -> Measurements:
+        return voltages.layout(self, context)
 
-    def layout(self, context: Context, experiment: Experiment) -> Measurements:
-        return voltages.layout(context)
+    def read(self, context: ProblemContext, file: str) -> Measurements:
+        return voltages.read(self, context, file)
 
-    def read(self, context: Context, experiment: Experiment, file: str) -> Measurements:
-        return voltages.read(context, file)
-
-    def findings(self, context: Context) -> dict[str, object]:
+    def findings(self, context: ProblemContext) -> dict[str, object]:
         return context.once("findings", dict)
 
-    def _calibrate(self, context: Context, file: str, model: Tomography) -> None:
+    def _calibrate(self, context: ProblemContext, file: str, model: Tomography) -> None:
         """Move the start, and the model's contact impedances, to fit the reference."""
-        reference = voltages.read(context, file).values
-        space, stated = model.codomain, context.settings.data.noise_std
+        reference = self.read(context, file).values
+        space, stated = model.codomain, self.data.noise_std
         noise = _REFERENCE_NOISE * space.norm(np.nan_to_num(reference))
         if isinstance(stated, float):
             noise = space.norm(np.full(space.size, stated))
@@ -122,12 +113,10 @@ class TomographyKind(Kind[TankExperiment]):
         misfit = fit.residual_norm / space.norm(np.nan_to_num(reference))
         self.findings(context).update(_calibrated(context, model, misfit))
 
-    def forward(
-        self, context: Context, experiment: TankExperiment, readings: Measurements, weights: Array
-    ) -> Forward:
-        given, (injections, measurements) = experiment.model, voltages.patterns(context)
+    def forward(self, context: ProblemContext, readings: Measurements, weights: Array) -> Forward:
+        given, (injections, measurements) = self.model, voltages.patterns(self, context)
         # Simulated readings come from a truth that must stay as it is.
-        is_real, data = not context.is_simulation, experiment.data
+        is_real, data = not context.is_simulation, self.data
         is_imaged = is_real and not obstacle(context.settings) and readings.std is None
         if not is_imaged and (given.contact_impedance is None or (data.frames and is_real)):
             cause = "A simulation" if context.is_simulation else "A file with a column std"
@@ -140,11 +129,11 @@ class TomographyKind(Kind[TankExperiment]):
             contact_impedance=given.contact_impedance or _PERFECT_CONTACT,
             weights=weights.reshape(len(injections), -1),
             degree=context.degree,
-            petsc_options=context.settings.solver.petsc_options,
+            petsc_options=self.solver.petsc_options,
         )
         plan = None
         if is_imaged:
-            plan, imaging = imaging_plan(context, model)
+            plan, imaging = imaging_plan(self, context, model)
             fit = imaging.calibrated
             self.findings(context).update(
                 method="difference imaging",
@@ -156,10 +145,7 @@ class TomographyKind(Kind[TankExperiment]):
         elif given.calibrate and data.reference is not None and is_real:
             self._calibrate(context, data.reference, model)
         return Forward(
-            model.by_injection() if context.settings.method.stochastic else model,
+            model.by_injection() if self.method.stochastic else model,
             lambda x: ((float(k), u) for k, u in enumerate(model.potentials(x), start=1)),
             plan=plan,
         )
-
-
-KIND = TomographyKind()

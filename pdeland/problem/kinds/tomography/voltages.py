@@ -8,7 +8,7 @@ from pathlib import Path
 from pdeland.errors import InputError
 from pdeland.problem.context import ProblemContext, once_for_context
 from pdeland.problem.kind import Measurements
-from pdeland.problem.kinds.tomography import electrodes
+from pdeland.problem.kinds.tomography.electrodes import ElectrodeKind, pattern_matrix
 from pdeland.readings import voltages
 from pdeland.readings.tables import Table, read_table
 from pdeland.spaces.base import Array
@@ -20,10 +20,8 @@ _LABELS = "injection", "measurement"
 # Patterns agree if they do to this share, after a common factor.
 _AGREEMENT = 1e-3
 
-type Context = ProblemContext[electrodes.TankExperiment]
 
-
-def _own_patterns(context: Context, file: str) -> list[Array | None]:
+def _own_patterns(context: ProblemContext, file: str) -> list[Array | None]:
     """Return the injections and the measurements that a file of voltages holds."""
     path = context.path(file)
     if context.is_simulation or path.suffix.lower() not in voltages.ARRAY_SUFFIXES:
@@ -37,15 +35,15 @@ def _own_patterns(context: Context, file: str) -> list[Array | None]:
 
 
 @once_for_context
-def patterns(context: Context) -> list[Array]:
+def patterns(kind: ElectrodeKind, context: ProblemContext) -> list[Array]:
     """Return the injections and the measurements: as stated, as in the file, or the default."""
-    model, data, found = context.settings.experiments[0].model, context.settings.data, []
+    model, data, found = kind.model, kind.data, []
     count, file = model.electrode_count, data.reference or data.file
     for axis, given in enumerate((model.injections, model.measurements)):
         key = f"{_LABELS[axis]}s"
         is_stated = f"model.{key}" in context.settings.stated
         if is_stated or (own := _own_patterns(context, file)[axis]) is None:
-            own = electrodes.pattern_matrix(context, given, count, f"model.{key}")
+            own = pattern_matrix(context, given, count, f"model.{key}")
         elif own.shape[1] != count:
             raise InputError(
                 f"The {key} in {file} are for {own.shape[1]} electrodes, but model.electrodes "
@@ -57,20 +55,17 @@ def patterns(context: Context) -> list[Array]:
     return found
 
 
-def layout(context: Context) -> Measurements:
+def layout(kind: ElectrodeKind, context: ProblemContext) -> Measurements:
     """Return all pairs of injection and measurement."""
-    numbers = np.indices([len(rows) for rows in patterns(context)]).reshape(2, -1) + 1
+    numbers = np.indices([len(rows) for rows in patterns(kind, context)]).reshape(2, -1) + 1
     return Measurements.blank(numbers.shape[1], injection=numbers[0], measurement=numbers[1])
 
 
-def read(context: Context, file: str) -> Measurements:
+@once_for_context
+def read(kind: ElectrodeKind, context: ProblemContext, file: str) -> Measurements:
     """Read a list of labelled readings, or a matrix."""
-    return context.once(("voltages", file), lambda: _read(context, file))
-
-
-def _read(context: Context, file: str) -> Measurements:
-    empty, path, used = layout(context), context.path(file), patterns(context)
-    data, shape = context.settings.data, (len(used[0]), len(used[1]))
+    empty, path, used = layout(kind, context), context.path(file), patterns(kind, context)
+    data, shape = kind.data, (len(used[0]), len(used[1]))
 
     def parse() -> Measurements | voltages.Voltages:
         if path.suffix.lower() in voltages.ARRAY_SUFFIXES:
@@ -96,7 +91,9 @@ def _lists_readings(names: Iterable[str]) -> bool:
     return "measurement" in {name.casefold() for name in names}
 
 
-def _compare(context: Context, file: str, frame: voltages.Voltages, used: list[Array]) -> None:
+def _compare(
+    context: ProblemContext, file: str, frame: voltages.Voltages, used: list[Array]
+) -> None:
     """Object if the file's own patterns are not those in use. Their unit may differ."""
     if frame.readings.shape != (len(used[0]), len(used[1])):
         raise InputError(
