@@ -93,7 +93,7 @@ class Conditions:
 
     def added_to(self, residual: ufl.Form) -> ufl.Form:
         """Subtract what flows in: g for Neumann, coefficient·(ambient − u) for Robin."""
-        terms = self._terms
+        terms, context = self._terms, self._context
         for name, tags in self._tags.items():
             condition, where = self._boundary[name], f"boundary.{name}"
             if not tags:
@@ -106,12 +106,10 @@ class Conditions:
                 outflow = coefficient * (terms.mean - ambient)
             elif isinstance(condition, VectorCondition) and condition.pressure is not None:
                 where += ".pressure"
-                if terms.components != self._context.dimension or terms.components == 1:
+                if terms.components != context.dimension or terms.components == 1:
                     raise InputError(f"{where} needs a state with a component for each axis.")
-                outflow = terms.term(condition.pressure, where) * ufl.FacetNormal(
-                    self._context.mesh
-                )
+                outflow = terms.term(condition.pressure, where) * ufl.FacetNormal(context.mesh)
             else:
                 continue
-            residual += ufl.inner(outflow, terms.v) * self._context.ds(tags)
+            residual += ufl.inner(outflow, terms.v) * context.ds(tags)
         return residual

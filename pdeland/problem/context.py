@@ -33,13 +33,19 @@ def by_precedence(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: name != ALL)
 
 
+def _holding(space: fem.FunctionSpace, values: Array) -> fem.Function:
+    function = fem.Function(space)
+    function.x.array[:] = values
+    return function
+
+
 class ProblemContext:
     """The mesh and the objects on it. Equal settings give the same object, as `System` needs.
 
     Args:
         settings: The problem.
-        finer: How many times to refine beyond `mesh.refine`.
-        is_simulation: Whether readings are to be made, so that their file need not exist.
+        is_simulation: Whether readings are to be made, so that their file need not exist. Then the
+            mesh and the time steps are `simulate.refine` times finer.
 
     Attributes:
         refine: How many times the mesh is refined in all.
@@ -52,10 +58,9 @@ class ProblemContext:
         files: The input files that were asked for, by their names in the problem file.
     """
 
-    def __init__(
-        self, settings: Contents[Any], finer: int = 0, *, is_simulation: bool = False
-    ) -> None:
+    def __init__(self, settings: Contents[Any], *, is_simulation: bool = False) -> None:
         self.settings, self.is_simulation = settings, is_simulation
+        finer = settings.simulate.refine if is_simulation else 0
         self.refine = settings.mesh.refine + finer
         self.files: dict[str, Path] = {}
         self._kept: dict[Hashable, Any] = {}
@@ -94,10 +99,10 @@ class ProblemContext:
             self.domain, self.copies = self._domain(world.bcast(stored), MPI.COMM_SELF), world
 
     def _domain(self, stored: RefinedMesh | None, comm: MPI.Comm) -> Domain:
-        mesh, refine = self.settings.mesh, self.refine
+        mesh = self.settings.mesh
         if mesh.box and mesh.cells:
             return box_mesh(
-                mesh.box, mesh.cells, cell_type=mesh.cell_type, refine=refine, comm=comm
+                mesh.box, mesh.cells, cell_type=mesh.cell_type, refine=self.refine, comm=comm
             )
         return spread(stored, comm) if mesh.is_given else self.settings.kind.domain(self)
 
@@ -111,22 +116,15 @@ class ProblemContext:
             self._kept[key] = make()
         return self._kept[key]
 
-    def space(self, degree: int) -> fem.FunctionSpace:
+    def space(self, degree: int, components: int = 1) -> fem.FunctionSpace:
         """Return the Lagrange space of this degree, or DG0."""
-        element = ("P", degree) if degree else ("DG", 0)
+        element = ("P" if degree else "DG", degree, (components,) if components > 1 else None)
         return self.once(element, lambda: fem.functionspace(self.mesh, element))
 
-    @cached_property
-    def state(self) -> fem.Function:
-        """A scalar state of degree `model.degree`."""
-        return fem.Function(self.space(self.degree), name="u")
-
-    def vector_state(self, components: int) -> fem.Function:
-        """Return a state with this many components."""
-        element = "P", self.degree, (components,)
-        return self.once(
-            element, lambda: fem.Function(fem.functionspace(self.mesh, element), name="u")
-        )
+    def state(self, components: int) -> fem.Function:
+        """Return the state of degree `model.degree` that has this many components."""
+        space = self.space(self.degree, components)
+        return self.once(("state", components), lambda: fem.Function(space, name="u"))
 
     def points(self, space: fem.FunctionSpace) -> Array:
         """Return the coordinates of a space's local entries."""
@@ -180,13 +178,11 @@ class ProblemContext:
         """Return the measure on the exterior facets with these `facet_tags`."""
         return ufl.Measure("ds", self.mesh, tuple(sorted(tags)), subdomain_data=self.facet_tags)
 
-    def evaluate(
-        self, formula: Formula, points: Array, where: str, **others: Array | float
-    ) -> Array:
-        """Evaluate a number or a formula at this rank's points."""
+    def evaluate(self, formula: Formula, points: Array, where: str, **t: Array | float) -> Array:
+        """Evaluate a number or a formula at this rank's points, and perhaps at `t=…`."""
         variables = dict(zip(self.axes, points.T, strict=True))
         with shared_errors(self.comm):
-            return evaluate_expression(formula, variables | others, where=where)
+            return evaluate_expression(formula, variables | t, where=where)
 
     def values(self, field: Field, space: fem.FunctionSpace, where: str) -> Array:
         """Return a field of the problem file at a space's local entries."""
@@ -243,23 +239,8 @@ class ProblemContext:
         file = read_mesh_file(path)
         return int(file.choose_field(field.field, "field") in file.point_fields)
 
-    def function(self, field: Field, space: fem.FunctionSpace, where: str) -> fem.Function:
-        """Return a field of the problem file as a new Function."""
-        return self._holding(space, self.values(field, space, where))
-
-    def _holding(self, space: fem.FunctionSpace, values: Array) -> fem.Function:
-        function = fem.Function(space)
-        function.x.array[:] = values
-        return function
-
-    def known(self, field: Field, where: str, /, **variables: Expr) -> Expr:
-        """Return a field for use in a form. `variables` are UFL expressions, such as u or t."""
-        if isinstance(field, str) and not variables:
-            self.evaluate(field, self.points(self.space(0)), where)  # Says where it is undefined.
-        return self.term(field, where, **variables)
-
     def term(self, field: Field, where: str, /, **variables: Expr) -> Expr:
-        """Like `known`, for a field that need be defined on a part of the mesh alone."""
+        """Return a field for use in a form. `variables` are UFL expressions, such as u or t."""
         used = [str(variables[name]) for name in mentioned(field, variables)]
         return self.once((where, repr(field), *used), lambda: self._term(field, where, variables))
 
@@ -272,13 +253,13 @@ class ProblemContext:
             coordinates = dict(zip(self.axes, ufl.SpatialCoordinate(self.mesh), strict=True))
             return parse_expression(field, coordinates | variables, where=where)
         if isinstance(field, FileField):
-            degree = from_root(self.readers, lambda: self._file_degree(field))
-            return self.function(field, self.space(degree), where)
+            space = self.space(from_root(self.readers, lambda: self._file_degree(field)))
+            return _holding(space, self.values(field, space, where))
         if not any(isinstance(entry, str) for entry in field.values()):
-            return self.function(field, cellwise, where)
+            return _holding(cellwise, self.values(field, cellwise, where))
         return sum(
             ufl.conditional(
-                ufl.gt(self._holding(cellwise, inside), 0.5),
+                ufl.gt(_holding(cellwise, inside), 0.5),
                 self.term(field[name], f"{where}.{name}", **variables),
                 0.0,
             )

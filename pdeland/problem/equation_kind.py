@@ -82,12 +82,7 @@ class EquationKind(sensors.PointKind):
         return sensors.read_sensors(context, self, file, timed=timed, components=components)
 
     def layout(self, context: ProblemContext) -> Measurements:
-        times, components = None, self._read_components(context)
-        if context.times is not None:
-            times = np.array(given := self.simulate.times)
-            if isinstance(given, int):
-                times = np.linspace(context.times[0], context.times[-1], given + 1)[1:]
-        return sensors.sensor_layout(context, self, times, components=components)
+        return sensors.sensor_layout(context, self, self._read_components(context))
 
     def _observed(self, terms: Terms) -> fem.FunctionSpace | Expr:
         """Return the state's space, or the expression of `data.observe`."""

@@ -34,7 +34,7 @@ class Terms:
 
     def __init__(self, context: ProblemContext, experiment: Kind, components: int) -> None:
         self.context, self.experiment, self.components = context, experiment, components
-        self.u = context.state if components == 1 else context.vector_state(components)
+        self.u = context.state(components)
         self.v = ufl.TestFunction(self.u.function_space)
         self.parameters = parameters_of(context)
         self.links: dict[Link, Parameter] = {}
@@ -98,7 +98,10 @@ class Terms:
 
     def known(self, field: Field, where: str, /, **variables: Expr) -> Expr:
         """Return a field of the problem file that must be defined on the whole mesh."""
-        return self.context.known(field, where, **self._variables(field, variables))
+        if isinstance(field, str) and not self._variables(field, variables):
+            points = self.context.points(self.context.space(0))
+            self.context.evaluate(field, points, where)  # Says where it is undefined.
+        return self.term(field, where, **variables)
 
     def term(self, field: Field, where: str, /, **variables: Expr) -> Expr:
         """Return a field that need be defined on a part of the mesh alone."""
@@ -108,11 +111,9 @@ class Terms:
         """Return the unknown of this name, or else this key of [model]."""
         if name in self.parameters:
             return self.holder(name)
-        given, own = (
-            vars(self.experiment.model).get(name),
-            self.experiment.coefficients[name],
-        )
-        return self.known(own.default if given is None else given, f"model.{name}", **variables)
+        if (given := vars(self.experiment.model).get(name)) is None:
+            given = self.experiment.coefficients[name].default
+        return self.known(given, f"model.{name}", **variables)
 
     def each(self, given: Field | Sequence[Field], where: str, count: int = 0) -> Sequence[Field]:
         """Return a key's value for each component of the state. 0 serves for all."""

@@ -12,9 +12,8 @@ from pdeland.operators.composite.system import System
 from pdeland.problem.config.digest import problem_digest
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
-from pdeland.problem.data.noise import Noise, describe_noise, read_measurements
+from pdeland.problem.data.noise import describe_noise, read_measurements
 from pdeland.problem.equation_kind import EquationKind
-from pdeland.problem.kind import Forward
 from pdeland.problem.method import Method, method_of
 from pdeland.problem.parameters.parameter_types import parameters_of
 from pdeland.problem.parameters.scale_ambiguity import undetermined_scales
@@ -39,18 +38,30 @@ class Problem:
         method: The function that solves it, and its arguments.
     """
 
-    forwards: list[Forward]
-    noise: Noise
-
     def __init__(self, settings: Settings) -> None:
         with noting_files() as opened:
-            self._build(settings)
+            self.settings, self.context = settings, ProblemContext(settings)
+            self._build_experiments()
+            self._build_method()
         self.digest = problem_digest(self.context, opened)
 
-    def _build(self, settings: Settings) -> None:
-        self.settings, self.context = settings, ProblemContext(settings)
-        context, experiments = self.context, settings.experiments
-        self._build_experiments()
+    def _build_experiments(self) -> None:
+        settings, context, experiments = self.settings, self.context, self.settings.experiments
+        self.unknowns = [ScaledParameter(own) for own in parameters_of(context).values()]
+        self.readings = [read_measurements(context, experiment) for experiment in experiments]
+        self.noise = describe_noise(settings, self.readings)
+        ends = np.cumsum([len(own.values) for own in self.readings])[:-1]
+        parts = zip(experiments, self.readings, np.split(self.noise.weights, ends), strict=True)
+        self.forwards = [experiment.forward(context, own, w) for experiment, own, w in parts]
+        for name in settings.unknowns:
+            if not any(own.used is None or name in own.used for own in self.forwards):
+                raise InputError(
+                    f"The model does not use [{settings.section_of(name)}]. Write {name} in "
+                    f'a formula of [model] or [boundary], such as neumann = "{name}", or remove it.'
+                )
+
+    def _build_method(self) -> None:
+        settings, context, experiments = self.settings, self.context, self.settings.experiments
         operators = [forward.operator for forward in self.forwards]
         if settings.data.log:
             operators = [Pointwise(operator, np.log) for operator in operators]
@@ -86,27 +97,6 @@ class Problem:
                 return []
             x = self._physical.start()
         return undetermined_scales(self._physical, self.unknowns, x)
-
-    def _build_experiments(self) -> None:
-        settings, context, experiments = self.settings, self.context, self.settings.experiments
-        self.unknowns = [ScaledParameter(own) for own in parameters_of(context).values()]
-        self.readings = [read_measurements(context, experiment) for experiment in experiments]
-        self.noise = describe_noise(settings, self.readings)
-        ends = np.cumsum([len(own.values) for own in self.readings])[:-1]
-        weights = np.split(self.noise.weights, ends)
-        self.forwards = [
-            experiment.forward(context, readings, own)
-            for experiment, readings, own in zip(experiments, self.readings, weights, strict=True)
-        ]
-        self._require_all_used()
-
-    def _require_all_used(self) -> None:
-        for name in self.settings.unknowns:
-            if not any(own.used is None or name in own.used for own in self.forwards):
-                raise InputError(
-                    f"The model does not use [{self.settings.section_of(name)}]. Write {name} in "
-                    f'a formula of [model] or [boundary], such as neumann = "{name}", or remove it.'
-                )
 
     def solve(self, **options: object) -> Result:
         """Run the method, with these further keyword arguments."""

@@ -25,11 +25,9 @@ type Settings = Contents[Kind]
 type _Given = dict[str, Any]
 
 
-def read_settings(
-    path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD
-) -> Settings:
+def read_settings(path: Path, overrides: Sequence[str] = ()) -> Settings:
     """Read and check a problem file. No other file is opened yet."""
-    tables = from_root(comm, lambda: read_tables(path, overrides))
+    tables = from_root(MPI.COMM_WORLD, lambda: read_tables(path, overrides))
     try:
         return copy_context().run(_settings, path, tables)  # It sets `schema.HAS_TIME`.
     except InputError as error:

@@ -131,9 +131,7 @@ def read_sensors(
     data = experiment.data
     paths = [context.path(name) for name in _file_names(data, file)]
     options = {name: vars(data)[name] for name in PointData.keys if name not in DataSection.keys}
-    options |= {
-        role: context.path(name) for role in ("positions", "mask") if (name := options[role])
-    }
+    options |= {n: context.path(options[n]) for n in ("positions", "mask") if options[n]}
     options |= {"dimension": context.dimension, "components": components, "timed": timed}
     options |= {"columns": data.columns, **data.table_options}
     identity, source = (file, repr(options)), ", ".join(map(str, paths))
@@ -190,13 +188,11 @@ def _scattered(context: ProblemContext, count: int, seed: int) -> Array:
     raise InputError("The mesh fills too little of its box to scatter sensors. List them instead.")
 
 
-def sensor_layout(
-    context: ProblemContext, experiment: PointKind, times: Array | None, *, components: int
-) -> Measurements:
-    """Return the readings of `simulate.sensors` at each of `times`, or else those of the file."""
+def sensor_layout(context: ProblemContext, experiment: PointKind, components: int) -> Measurements:
+    """Return the readings of `simulate.sensors` at `simulate.times`, or else the file's."""
     given, source, rows = experiment.simulate.sensors, "simulate.sensors", None
     if given is None:
-        file, timed = experiment.data.file, times is not None
+        file, timed = experiment.data.file, context.times is not None
         path = context.path(_file_names(experiment.data, file)[0])
         if not from_root(context.readers, lambda: os.path.exists(path)):
             raise InputError(
@@ -214,6 +210,10 @@ def sensor_layout(
     else:
         raise InputError(f"Each point of simulate.sensors needs {context.dimension} coordinates.")
     rows = np.arange(1, len(points) + 1) if rows is None else rows
+    times = None
+    if (levels := context.times) is not None:
+        own = experiment.simulate.times
+        times = np.linspace(levels[0], levels[-1], own + 1)[1:] if isinstance(own, int) else own
     repeats = components * (1 if times is None else len(times))
     count = len(points) * repeats
     return replace(

@@ -39,7 +39,7 @@ def simulate(settings: Settings) -> list[Measurements]:
         raise InputError("Say what the unknown is, with --truth or simulate.truth.")
     if missing := [name for name in settings.unknowns if name not in settings.truths]:
         raise InputError(f"Say what {missing[0]} is, with {settings.truth_key(missing[0])}.")
-    context = ProblemContext(settings, finer=settings.simulate.refine, is_simulation=True)
+    context = ProblemContext(settings, is_simulation=True)
     for name, parameter in parameters_of(context).items():
         truth, where = settings.truths[name], settings.truth_key(name)
         parameter.start_from(parameter.values(truth, where), truth, where)

@@ -1,12 +1,13 @@
 """`kind = "heat"`."""
 
 from types import MappingProxyType
+from typing import Self
 
 from pdeland.errors import InputError
 from pdeland.models.heat import heat_residual
+from pdeland.problem.config.contents import Contents
 from pdeland.problem.config.schema import Field, choice, field, key, list_of
 from pdeland.problem.config.sections import ModelSection, TimeSection
-from pdeland.problem.config.settings import Settings
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
 from pdeland.problem.parameters.declarations import ABSORPTION, CONDUCTIVITY, SOURCE, Coefficient
@@ -82,7 +83,7 @@ class HeatKind(EquationKind):
     def own_unknown(self) -> str:
         return _UNKNOWNS[self.model.unknown]
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: Contents[Self]) -> None:
         super().check(settings)
         if "model.profile" in settings.stated and "source" not in settings.unknowns:
             raise InputError("model.profile applies only if model.unknown is source.")

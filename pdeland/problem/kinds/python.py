@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType, ModuleType
+from typing import Self
 
 from pdeland.errors import InputError
 from pdeland.files.text import read_text
 from pdeland.problem.config import schema
+from pdeland.problem.config.contents import Contents
 from pdeland.problem.config.schema import Field, OneOrList, field, key
 from pdeland.problem.config.sections import ModelSection, TimeSpan, VectorCondition
-from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
 from pdeland.problem.equation_kind import EquationKind
 from pdeland.problem.experiment_terms import Terms
@@ -134,7 +135,7 @@ class PythonKind(EquationKind):
     coefficients = MappingProxyType({"x": Coefficient("unknown x")})
     example = MappingProxyType({"problem.toml": _EXAMPLE, "model.py": _EXAMPLE_MODEL})
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: Contents[Self]) -> None:
         super().check(settings)
         of_time = {
             f"{section}.{name}"

@@ -40,11 +40,8 @@ class Parameter(ABC):
     start: Array
 
     def __init__(self, context: ProblemContext, name: str) -> None:
-        self.context, self.name = context, name
-        self.section, self.where = (
-            context.settings.unknowns[name],
-            context.settings.section_of(name),
-        )
+        self.context, self.name, self.section = context, name, context.settings.unknowns[name]
+        self.where = context.settings.section_of(name)
 
     @property
     @abstractmethod
@@ -265,9 +262,8 @@ class TimeSeriesParameter(Parameter):
         if isinstance(field, dict | FileField) or mentioned(field, "xyz"):
             raise InputError(f"{where} must be a number or a formula in t.")
         times = self.places()["t"]
-        return self.context.evaluate(
-            field, np.zeros((len(times), self.context.dimension)), where, t=times
-        )
+        anywhere = np.zeros((len(times), self.context.dimension))
+        return self.context.evaluate(field, anywhere, where, t=times)
 
     def places(self) -> dict[str, Array]:
         return {"t": self._times[self.space.positions]}

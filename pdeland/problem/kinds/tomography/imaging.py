@@ -24,10 +24,8 @@ def obstacle(settings: Contents[ElectrodeKind]) -> str | None:
     if not 4 <= model.electrode_count <= MOST_ELECTRODES:
         return f"there are not 4 to {MOST_ELECTRODES} electrodes"
     is_other = {
-        **{
-            key: key.startswith("method.") and key != "method.max_iterations"
-            for key in settings.stated
-        },
+        **{key: key.startswith("method.") for key in settings.stated},
+        "method.max_iterations": False,
         **dict.fromkeys(("data.noise_level", "data.model_error", "data.relative_error"), True),
         "data.noise_std": isinstance(data.noise_std, str),
         "model.calibrate": not model.calibrate,
@@ -60,16 +58,14 @@ def imaging_plan(
     files = [data.reference, data.file, *(data.frames or [])]
     reference, first, *others = (kind.read(context, file) for file in files)
     # The start may be in any unit, so the bounds must not have cut its shape.
-    initial, space = kind.unknown.initial, context.parameter.function_space
-    context.parameter.x.array[:] = context.values(
-        1.0 if initial is None else initial, space, "unknown.initial"
-    )
-    imaging = DifferenceImaging(
-        model.with_patterns(model.injections, model.measurements), reference.values
-    )
-    context.parameter.x.array[:] = imaging.calibrated.background.x.array
+    sigma, initial = context.parameter, kind.unknown.initial
+    start = 1.0 if initial is None else initial
+    sigma.x.array[:] = context.values(start, sigma.function_space, "unknown.initial")
+    own_model = model.with_patterns(model.injections, model.measurements)
+    imaging = DifferenceImaging(own_model, reference.values)
+    sigma.x.array[:] = imaging.calibrated.background.x.array
     model.contact_impedance.value[:] = imaging.calibrated.contact_impedance
-    options: dict[str, Any] = {"noise_std": data.noise_std, **_bounds(context, context.parameter)}
+    options: dict[str, Any] = {"noise_std": data.noise_std, **_bounds(context, sigma)}
     frame = imaging.frame(first.values, **options)
     limits = {} if limit is None else {"max_iterations": limit}
 
