@@ -1,4 +1,4 @@
-"""Problem files and an interrupted run of release 0.1.0. Its manual is run by test_docs.py."""
+"""Problem files and runs that releases 0.1.0 and 0.2.0 stored. test_docs.py runs their manuals."""
 
 import json
 import shutil
@@ -65,3 +65,19 @@ def test_finished_results_still_open(tmp_path):
     )
     again = pdeland("solve", folder, "--out", folder / "results", "--resume", "--set", "format=")
     assert "already finished" in again.out and "from the stated truth" in again.out
+
+
+def test_an_interrupted_run_of_invert_resumes(tmp_path):
+    folder = shutil.copytree(RELEASED / "invert", tmp_path / "run")
+    run = solve(folder / "problem.toml", out=folder / "results", flag="--resume")
+    assert "iteration 32" in run.err and (run.status, run.iterations) == ("converged", 34)
+    released = table(folder / "finished/solution.csv")["value"]
+    np.testing.assert_allclose(run.values, released, rtol=1e-3)
+
+
+def test_finished_results_of_format_2_open_whole(tmp_path):
+    folder = shutil.copytree(RELEASED / "invert", tmp_path / "run")
+    again = pdeland("solve", folder, "--out", folder / "finished", "--resume")
+    assert "already finished" in again.out and "h = 3.0063 ± 0.0093" in again.out
+    assert "The result for a is 2.4%" in again.out
+    assert "Distrusted rows of readings.csv: 11." in again.out
