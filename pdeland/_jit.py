@@ -1,12 +1,9 @@
 """Form compilation that survives a cache left broken by a killed run."""
 
 import fcntl
-import logging
 import os
 import shlex
 import shutil
-import threading
-import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pdeland._compat import load_form
+from pdeland._notices import Notice
 from pdeland._stack import compiler_command
 from pdeland.errors import InputError, PdelandError
 from pdeland.spaces.collective import shared_errors
@@ -25,44 +23,7 @@ from dolfinx import fem, jit
 from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 
-_LOG = logging.getLogger("pdeland")
-
-
-class _Notices:
-    """Says so, at level INFO, when compiling keeps the user waiting. Many short waits add up."""
-
-    FIRST_SECONDS, LATER_SECONDS = 3.0, 20.0
-    LOADING_SECONDS = 0.2  # A form that comes faster was in the cache.
-
-    def __init__(self) -> None:
-        self._waited, self._due = 0.0, self.FIRST_SECONDS
-
-    @contextmanager
-    def while_compiling(self, comm: MPI.Comm) -> Iterator[None]:
-        if comm.rank > 0 or not _LOG.isEnabledFor(logging.INFO):
-            yield
-            return
-        start, done = time.monotonic(), threading.Event()
-
-        def watch() -> None:
-            while not done.wait(
-                max(self._due - self._waited - (time.monotonic() - start), self.LOADING_SECONDS)
-            ):
-                _LOG.info("Compiling the forms (%.0f s so far). Later runs reuse them.", self._due)
-                self._due += self.LATER_SECONDS
-
-        watcher = threading.Thread(target=watch, daemon=True)
-        watcher.start()
-        try:
-            yield
-        finally:
-            done.set()
-            watcher.join()
-            if (seconds := time.monotonic() - start) > self.LOADING_SECONDS:
-                self._waited += seconds
-
-
-_NOTICES = _Notices()
+_NOTICE = Notice("Compiling the forms ({:.0f} s so far). Later runs reuse them.".format)
 
 
 @contextmanager
@@ -143,7 +104,7 @@ class Compiler:
         for my_turn in (comm.rank == 0, comm.rank != 0):
             with shared_errors(comm):
                 if my_turn:
-                    with _NOTICES.while_compiling(comm):
+                    with _NOTICE.if_slow(silent=comm.rank > 0):
                         _fill_cache(form, jit_options)
         return load_form(form, jit_options, self.entity_maps)
 

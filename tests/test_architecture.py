@@ -76,7 +76,7 @@ def test_demos_use_public_names_only(path):
 
 @pytest.mark.parametrize("folder", ORDER)
 def test_a_folder_imports_only_from_those_above_it(folder):
-    shared = {"errors", "_display", "_stack", "_compat", "_jit", "__version__"}
+    shared = {"errors", "_display", "_stack", "_compat", "_jit", "_notices", "__version__"}
     allowed = {*ORDER[: ORDER.index(folder) + 1], *shared}
     ours = [(file, name) for file, name in imports_of(folder) if name[0] == "pdeland"]
     assert [(file, name) for file, name in ours if len(name) < 2 or name[1] not in allowed] == []

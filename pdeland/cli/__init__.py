@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import re
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -53,11 +52,6 @@ def _quit(_: int) -> None:
     os._exit(UNFINISHED)
 
 
-def _in_terms_of_files(message: str) -> str:
-    """Turn the library's remedy into a problem file's."""
-    return re.sub(r'give the operator nullspace="auto".*', 'set model.nullspace = "auto".', message)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or those of the process. Return its exit status."""
     for stream in (sys.stdout, sys.stderr):
@@ -78,5 +72,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with on_interruption(_quit), surviving_closed_output(), console.showing_progress():
                 return options.run(options, console)
     except PdelandError as error:
-        console.complain(f"error: {_in_terms_of_files(str(error))}")
+        console.complain(f"error: {error}")
         return BAD_INPUT

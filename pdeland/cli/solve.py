@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pdeland._notices import Notice
 from pdeland.cli.console import (
     DONE,
     UNFINISHED,
@@ -55,11 +56,10 @@ def _conclude(summary: Summary, report: Path, console: Console) -> int:
 
 
 def _solved(problem: "Problem", checkpoint: "Checkpoint") -> "Result":
-    from pdeland.meshes.progress import announced_if_slow
     from pdeland.methods.result import Interrupted
 
     with ExitStack() as first:
-        first.enter_context(announced_if_slow("Solving the model for the first time"))
+        first.enter_context(Notice("Solving the model for the first time").if_slow())
         try:
             return problem.solve(
                 checkpoint=checkpoint, progress=True, callback=lambda _: first.close()
@@ -83,7 +83,6 @@ def _load(module: str) -> None:
 def run(options: argparse.Namespace, console: Console) -> int:
     _load("pdeland.report.outcome")
     from pdeland.checkpoints.checkpoint import Checkpoint
-    from pdeland.meshes.progress import announced_if_slow
     from pdeland.problem.config.digest import INCLUDED, NEW_DEFAULTS
     from pdeland.problem.problem import Problem
     from pdeland.report.outcome import Outcome
@@ -115,7 +114,7 @@ def run(options: argparse.Namespace, console: Console) -> int:
             console.say("This run began with the defaults of format 1, and has kept them.")
         with checkpoint.catching_signals():
             outcome = Outcome(problem, result)
-            with announced_if_slow("Writing the results"):
+            with Notice("Writing the results").if_slow():
                 # Only now, so that bad input is reported without the wait for matplotlib.
                 _load("pdeland.report.results.writer")
                 from pdeland.report.results.writer import write_results

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from pdeland._compat import partitioner_to_root
+from pdeland._notices import Notice
 from pdeland.meshes.domain import Domain, Parts
 from pdeland.meshes.limits import refused_if_out_of_memory
-from pdeland.meshes.progress import announced_if_slow
 from pdeland.meshes.serial import Group, SerialMesh
 from pdeland.meshes.shapes import CellShape
 
@@ -43,7 +43,7 @@ def distribute(serial: SerialMesh | None, comm: MPI.Comm) -> Domain:
     with refused_if_out_of_memory() if comm.size == 1 else nullcontext():
         if serial is None:
             return _distribute(None, comm)
-        with announced_if_slow(f"Connecting the mesh's {len(serial.cells):,} cells"):
+        with Notice(f"Connecting the mesh's {len(serial.cells):,} cells").if_slow():
             return _distribute(serial, comm)
 
 

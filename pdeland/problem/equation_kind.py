@@ -132,7 +132,7 @@ class EquationKind(sensors.PointKind):
         if context.times is not None:
             gigabytes = self.solver.memory_gb
             options.update(
-                time=terms.clock if any(terms.clock is own for own in present) else None,
+                time=terms.level_time if any(terms.level_time is own for own in present) else None,
                 unknown_initial=first is not None,
                 update=(lambda now: conditions.update(t=now)) if conditions.vary_in_time else None,
                 reading_times=readings.labels["t"][:: readings.components],
@@ -144,7 +144,9 @@ class EquationKind(sensors.PointKind):
             return Forward(operator, states, used=used)
         places = [list(terms.parameters).index(terms.links[link].name) for link in links]
         outer = ParameterMap(operator, joint_space(context), list(zip(places, links, strict=True)))
-        return Forward(outer, lambda x: states(outer.lifted(outer.domain.array(x))), used=used)
+        return Forward(
+            outer, lambda x: states(outer.inner_argument(outer.domain.array(x))), used=used
+        )
 
 
 def _inputs(residual: ufl.Form, observed: fem.FunctionSpace | Expr) -> list[_Holder]:

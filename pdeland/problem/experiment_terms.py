@@ -40,7 +40,7 @@ class Terms:
         self.links: dict[Link, Parameter] = {}
         self._is_at_reading = False
         if (times := context.times) is not None:
-            self.clock = context.term(0.0, "time.t")
+            self.level_time = context.term(0.0, "time.t")
             self.time_step = context.term(times[1] - times[0], "time.step")
             self.theta = context.term(context.theta, "time.theta")
 
@@ -59,8 +59,8 @@ class Terms:
     def t(self) -> Expr:
         """The time at which known terms are taken."""
         if self._is_at_reading:
-            return self.clock
-        return self.clock - (1 - self.theta) * self.time_step
+            return self.level_time
+        return self.level_time - (1 - self.theta) * self.time_step
 
     @property
     def mean(self) -> Expr:

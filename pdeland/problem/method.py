@@ -25,7 +25,6 @@ from pdeland.penalties.total_variation.penalty import TotalVariation
 from pdeland.problem.config.sections import SOBOLEV_ORDERS
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.data.noise import Noise
-from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.parameters.parameter_types import NumberParameter
 from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.spaces.base import Array
@@ -104,7 +103,7 @@ def _stop(settings: Settings, noise_level: float | None) -> Stop:
 def _start(
     settings: Settings, unknowns: list[ScaledParameter], operator: ArrayOperator
 ) -> list[Array]:
-    starts = list(split(operator.domain, operator.start()))
+    starts = operator.domain.split(operator.start())
     for index, own in enumerate(unknowns):
         if _choice(settings, own)[0] == "entropy":
             # The mass stays where the start has some.

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from pdeland.problem.parameters.parameter_map import whole
 from pdeland.problem.parameters.parameter_types import NumberParameter, RegionParameter
 from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.report.results.summary import NumberSummary
@@ -72,7 +71,7 @@ class Estimate:
         }
         if self.has_bars and self.is_log:
             columns["std"] = columns["std"] * columns["value"]
-        lists = {name: whole(parameter.space, column).tolist() for name, column in columns.items()}
+        lists = {name: parameter.space.whole(column).tolist() for name, column in columns.items()}
         return {
             entry: NumberSummary(**{name: own[index] for name, own in lists.items()})
             for index, entry in enumerate(parameter.entries)

@@ -3,14 +3,13 @@
 import warnings
 from functools import cached_property
 
+from pdeland._notices import Notice
 from pdeland.errors import PdelandError
-from pdeland.meshes.progress import announced_if_slow
 from pdeland.methods.result import Result, Status
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
 from pdeland.operators.composite.transforms import Transformed
 from pdeland.operators.diagnostics.checks import sensitivity
 from pdeland.problem.kind import label_columns
-from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.problem import Problem
 from pdeland.report.estimate import Estimate
 from pdeland.report.results.folder import FINAL_STATUSES
@@ -70,7 +69,7 @@ class Outcome:
         elements["solution"] = self.solution
         rough = _Rough(operator, Accuracy(_ROUGH * result.residual_norm, _ROUGH))
         elements["sensitivity"] = sensitivity(rough, x, samples=_SENSITIVITY_SAMPLES)
-        shares = {name: split(space, space.array(own)) for name, own in elements.items()}
+        shares = {name: space.split(space.array(own)) for name, own in elements.items()}
         self.estimates = [
             Estimate(
                 unknown,
@@ -85,7 +84,7 @@ class Outcome:
         if not settings.wants_error_bars or self.result.status not in FINAL_STATUSES:
             return {}
         try:
-            with announced_if_slow("Computing the error bars"):
+            with Notice("Computing the error bars").if_slow():
                 bars = self.result.uncertainty()
                 found = {"lower": bars.lower, "upper": bars.upper, "std": bars.std}
                 found["informed"] = bars.informed

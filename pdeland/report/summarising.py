@@ -73,7 +73,7 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
         uncertainty=None if resolved is None else Uncertainty(resolved, ASSUMPTIONS),
         penalty=type(result.penalty).__name__,
         risks=result.risks,
-        beta=getattr(result.penalty, "beta", None),
+        beta=result.penalty.beta,
         solves=result.solves,
         seconds=result.history[-1].seconds,
         ranks=problem.context.comm.size * problem.context.copies.size,

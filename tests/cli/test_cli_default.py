@@ -88,12 +88,12 @@ def test_resume_notices_an_edit_of_an_included_file(tmp_path):
 
 def test_a_slow_first_solve_is_announced(problem, capsys):
     def late(*given, **options):
-        time.sleep(0.1)
+        time.sleep(0.4)
         return original(*given, **options)
 
     original, arguments = Problem.solve, ["--out", str(problem.parent / "out"), "--set", "format=1"]
     with (
-        mock.patch("pdeland.meshes.progress.PATIENCE_SECONDS", 0.01),
+        mock.patch("pdeland._notices.Notice.FIRST_SECONDS", 0.01),
         mock.patch("pdeland.report.results.writer.report_html", return_value=""),
         mock.patch.object(Problem, "solve", late),
     ):

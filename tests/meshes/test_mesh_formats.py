@@ -10,9 +10,10 @@ import time
 import zlib
 
 from pdeland import InputError
+from pdeland._notices import Notice
 from pdeland._stack import import_h5py
 from pdeland.cli import main
-from pdeland.meshes import box_mesh, distribution, limits, progress, read_mesh
+from pdeland.meshes import box_mesh, distribution, limits, read_mesh
 from pdeland.meshes.formats import read_mesh_file
 from pdeland.meshes.loading import mesh_reader
 from pdeland.problem.config.settings import read_settings
@@ -522,10 +523,10 @@ def test_running_out_of_memory_all_the_same_is_a_refusal(monkeypatch):
 
 def test_only_a_slow_step_is_announced(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "pdeland")
-    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 60)
+    monkeypatch.setattr(Notice, "FIRST_SECONDS", 60)
     read_mesh(FILES / "lz4.vtu", refine=1)
     assert not caplog.messages
-    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(Notice, "FIRST_SECONDS", 0)
     refine = mesh_reader.refine_uniformly
 
     def slowly(mesh):

@@ -1,4 +1,6 @@
 import itertools
+import re
+import time
 import weakref
 
 import pdeland as pl
@@ -206,8 +208,15 @@ def test_a_trajectory_stays_within_its_memory(capacity):
 
 
 def test_a_first_long_integration_shows_its_progress(monkeypatch, caplog):
-    monkeypatch.setattr("pdeland.operators.transient.trajectory._FIRST_NOTICE", 0.0)
-    F, initial, _ = decaying_sine(np.linspace(0, 0.1, 21))
+    def wait_once(t):
+        if np.isclose(t, 0.02):
+            time.sleep(0.6)
+
+    warm, initial, _ = decaying_sine([0, 0.1])
+    warm(initial)  # FFCx takes the root logger's handlers away while it compiles.
+    monkeypatch.setattr("pdeland._notices.Notice.FIRST_SECONDS", 0.0)
+    F, initial, _ = decaying_sine(np.linspace(0, 0.1, 21), update=wait_once)
     with caplog.at_level("INFO", "pdeland"):
         F(initial), F(initial)
-    assert [m for m in caplog.messages if "Time step" in m] == ["Time step 0 of 20 ..."]
+    (line,) = [message for message in caplog.messages if "Time step" in message]
+    assert re.fullmatch(r"Time step [0-3] of 20 \.\.\.", line)

@@ -247,8 +247,7 @@ def test_experiments_share_a_matrix_only_if_it_is_the_same():
 
 
 def test_a_slow_compilation_is_announced_only_to_those_who_listen(monkeypatch, caplog):
-    monkeypatch.setattr(_jit._Notices, "FIRST_SECONDS", 0.1)
-    monkeypatch.setattr(_jit, "_NOTICES", _jit._Notices())
+    monkeypatch.setattr(_jit._NOTICE, "_due", 0.1)
     monkeypatch.setattr(_jit, "_fill_cache", lambda *_: time.sleep(0.6))
     form = ufl.TestFunction(fem.functionspace(unit_mesh(1), ("P", 1))) * dx
     for level, count in ((logging.WARNING, 0), (logging.INFO, 1)):

@@ -2,6 +2,7 @@
 
 import warnings
 
+from pdeland._notices import Notice
 from pdeland.errors import require_count
 from pdeland.files.text import FilePath
 from pdeland.meshes.distribution import distribute
@@ -10,7 +11,6 @@ from pdeland.meshes.formats import read_mesh_file
 from pdeland.meshes.limits import refused_if_out_of_memory, require_affordable
 from pdeland.meshes.loading.boundary_file import attach_facets
 from pdeland.meshes.loading.conversion import assemble
-from pdeland.meshes.progress import announced_if_slow
 from pdeland.meshes.refinement import refine_uniformly
 from pdeland.meshes.serial import SerialMesh
 from pdeland.solvers.linear.multigrid.hierarchy import record_refinement
@@ -57,7 +57,7 @@ def spread(prepared: RefinedMesh | None, comm: MPI.Comm) -> Domain:
 @refused_if_out_of_memory()
 def read_and_refine(path: FilePath, facets: FilePath | None, refine: int) -> RefinedMesh:
     """Read a mesh on this rank alone."""
-    with announced_if_slow(f"Reading {path}"):
+    with Notice(f"Reading {path}").if_slow():
         file = read_mesh_file(path)
         if facets is not None:
             attach_facets(file, read_mesh_file(facets))
@@ -73,7 +73,7 @@ def read_and_refine(path: FilePath, facets: FilePath | None, refine: int) -> Ref
     require_affordable(len(mesh.cells), mesh.cells.shape[1], mesh.shape.dimension, refine)
     prolongations = []
     cells = len(mesh.cells) << mesh.shape.dimension * refine
-    with announced_if_slow(f"Refining the mesh to {cells:,} cells"):
+    with Notice(f"Refining the mesh to {cells:,} cells").if_slow():
         for _ in range(refine):
             mesh, prolongation = refine_uniformly(mesh)
             if prolongation is not None:

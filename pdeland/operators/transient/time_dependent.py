@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from pdeland._jit import Compiler
+from pdeland._notices import Notice
 from pdeland.errors import InputError, SolverError, require_number
 from pdeland.operators.base import Accuracy, Tangent, finite_array
 from pdeland.operators.form_operator import FormOperator, Shares, Value, listed
@@ -22,7 +23,6 @@ from pdeland.operators.transient.trajectory import (
     Trajectory,
     falling,
     rising,
-    with_progress,
 )
 from pdeland.operators.unknowns import Unknown
 from pdeland.solvers.forms.snapshots import Values, storage
@@ -223,11 +223,10 @@ class TimeDependentOperator(FormOperator[Value, Any]):
         )
         march = partial(self._march, spread)
         trajectory = Trajectory(march, last, self._capacity, self._state.comm)
-        with closing(march(first, last)) as steps:
-            levels = trajectory.record(itertools.chain([first], steps))
-            if not self._has_marched and self._state.comm.rank == 0:
-                levels = with_progress(levels, last)
-            for level, before in rising(levels):
+        level, silent = first, self._has_marched or self._state.comm.rank > 0
+        notice = Notice(lambda _: f"Time step {level.number} of {last} ...")
+        with closing(march(first, last)) as steps, notice.if_slow(silent=silent):
+            for level, before in rising(trajectory.record(itertools.chain([first], steps))):
                 if data is not None and self._schedule.uses(level.number):
                     self._schedule.add(data, level.number, self._read(self._values(level, before)))
         self._has_marched = True

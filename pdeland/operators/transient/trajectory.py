@@ -1,9 +1,7 @@
 """The levels of one time integration: all kept if they fit in memory, and otherwise recomputed."""
 
 import itertools
-import logging
 import math
-import time
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,14 +16,13 @@ import numpy as np
 from mpi4py import MPI
 
 FEWEST_KEPT = 4
-_FIRST_NOTICE, _LATER_NOTICES = 3.0, 10.0  # Seconds.
 
 
 class TimeLevel(NamedTuple):
     """The state at one time, and the inputs of the step that led to it.
 
     Attributes:
-        settings: What the clock needs to go on from here. It is empty if all levels are kept.
+        settings: What `TimeInputs` needs to go on from here. It is empty if all levels are kept.
     """
 
     number: int
@@ -55,16 +52,6 @@ def falling(levels: Iterable[TimeLevel]) -> Iterator[tuple[TimeLevel, TimeLevel 
         later = level
     if later:
         yield later, None
-
-
-def with_progress(levels: Iterable[TimeLevel], last: int) -> Iterator[TimeLevel]:
-    """Pass the levels on, and log how far they have come if that keeps the user waiting."""
-    due = time.monotonic() + _FIRST_NOTICE
-    for level in levels:
-        if time.monotonic() >= due:
-            logging.getLogger("pdeland").info("Time step %d of %d ...", level.number, last)
-            due = time.monotonic() + _LATER_NOTICES
-        yield level
 
 
 def _checksum(level: TimeLevel) -> int:

@@ -163,7 +163,9 @@ class PythonKind(EquationKind):
         model = Model(known, {name: terms.holder(name) for name in inner}, terms.context)
         if terms.context.times is None:
             return model
-        return replace(model, previous=terms.previous, time=terms.clock, time_step=terms.time_step)
+        return replace(
+            model, previous=terms.previous, time=terms.level_time, time_step=terms.time_step
+        )
 
     def residual(self, terms: Terms) -> ufl.Form:
         context, v = terms.context, terms.v

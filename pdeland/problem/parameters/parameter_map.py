@@ -12,14 +12,6 @@ import numpy as np
 from dolfinx import fem
 
 
-def split[X](space: Space[X], array: Array) -> Sequence[Array]:
-    return space.split(array)
-
-
-def whole[X](space: Space[X], array: Array) -> Array:
-    return space.whole(array)
-
-
 @dataclass(frozen=True, eq=False)
 class Link:
     """How a Function or Constant of the forms takes its entries from an unknown.
@@ -71,7 +63,7 @@ class ParameterMap[X, Y](Wrapper[X, Y]):
     def physical(self, x: X | Array) -> X:
         return self.domain.element(self.domain.array(x))
 
-    def lifted(self, x: Array, *, is_change: bool = False) -> Array:
+    def inner_argument(self, x: Array, *, is_change: bool = False) -> Array:
         """Return the inner operator's argument, or its change."""
         spaces, shares = self.domain.parts, self.domain.split(x)
         return np.concatenate(
@@ -90,5 +82,7 @@ class ParameterMap[X, Y](Wrapper[X, Y]):
         return total / self.domain.weights
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
-        maps = by_row(lambda h: self.lifted(h, is_change=True)), by_row(self._pulled_back)
-        return self.inner.tangent(self.lifted(x), accuracy).chained(unknown=maps, matrix=None)
+        maps = by_row(lambda h: self.inner_argument(h, is_change=True)), by_row(self._pulled_back)
+        return self.inner.tangent(self.inner_argument(x), accuracy).chained(
+            unknown=maps, matrix=None
+        )

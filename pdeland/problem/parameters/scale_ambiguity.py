@@ -1,7 +1,6 @@
 """Whether the readings can tell a conductivity or a modulus from a multiple of it."""
 
 from pdeland.operators.base import ArrayOperator
-from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.spaces.base import Array
 
@@ -20,7 +19,7 @@ def undetermined_scales(
     space = physical.codomain
     rows = np.zeros((len(unknowns), len(x)))
     for index, (own, row) in enumerate(zip(unknowns, rows, strict=True)):
-        split(physical.domain, row)[index][:] = split(physical.domain, x)[index] * own.inside
+        physical.domain.split(row)[index][:] = physical.domain.split(x)[index] * own.inside
     at = physical.tangent(x)
     changes = np.array([at.derivative(row) for row in rows]) * space.counted
     limit, found = _NO_RESPONSE * np.linalg.norm(at.value * space.counted), []

@@ -6,7 +6,6 @@ from pdeland.errors import InputError
 from pdeland.operators.base import ArrayOperator
 from pdeland.operators.composite.transforms import LogScale, Restricted, Transformed, Weighted
 from pdeland.operators.diagnostics.checks import sensitivity
-from pdeland.problem.parameters.parameter_map import split
 from pdeland.problem.parameters.parameter_types import Parameter
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -100,6 +99,6 @@ def transformed(
         plain = Restricted(scaled, 1.0 * np.concatenate([own.inside for own in unknowns]))
     if all(own.section.weight == "uniform" for own in unknowns):
         return plain, plain
-    responses = split(scaled.domain, scaled.domain.array(sensitivity(scaled)))
+    responses = scaled.domain.split(scaled.domain.array(sensitivity(scaled)))
     weights = [own.weight(response) for own, response in zip(unknowns, responses, strict=True)]
     return plain, Weighted(plain, np.concatenate(weights))

@@ -52,7 +52,7 @@ class Residual:
         state: The Functions that are solved for.
         unknowns: The Functions that are sought.
         earlier: Other Functions to differentiate in, which change at every solve.
-        clocks: Known Functions and Constants that change at every solve.
+        time_inputs: Known Functions and Constants that change at every solve.
         compiler: Holds the JIT options.
         petsc_options: Options for the linear solver.
 
@@ -67,13 +67,13 @@ class Residual:
         state: State,
         unknowns: Sequence[fem.Function],
         earlier: Sequence[fem.Function],
-        clocks: Sequence[fem.Constant],
+        time_inputs: Sequence[fem.Constant],
         compiler: Compiler,
         petsc_options: Options | None,
     ) -> None:
         self.state, self.sources, self.solves_per_matrix = state, [*unknowns, *earlier], 2
-        self._unknowns, self._volatile = list(unknowns), [*earlier, *clocks]
-        self._clocks, self.compiler = list(clocks), compiler
+        self._unknowns, self._volatile = list(unknowns), [*earlier, *time_inputs]
+        self._time_inputs, self.compiler = list(time_inputs), compiler
         self._options = dict(petsc_options) if petsc_options else None
         self.rows = rows_of(forms, state)
         varied = {id(f) for f in (*state.functions, *self.sources)}
@@ -127,7 +127,7 @@ class Residual:
 
     def _is_affine_load(self, term: ufl.core.expr.Expr) -> bool:
         degree = terms.degree_in(term, self.sources)
-        return degree == 0 or (degree == 1 and terms.degree_in(term, self._clocks) == 0)
+        return degree == 0 or (degree == 1 and terms.degree_in(term, self._time_inputs) == 0)
 
     def depends_on(self, function: fem.Function) -> bool:
         return terms.contains(self.rows, [function])

@@ -21,8 +21,8 @@ SINGULAR = (
     "Robin condition, or an initial value (and a lower bound) that keeps a coefficient above zero. "
     "A nonlinear PDE may need a better starting value for its state. "
     "If the state is meant to be free, as in a pure Neumann problem, a free body or a pressure, "
-    'give the operator nullspace="auto" for constants and rigid motions, or a list of Functions '
-    "for other modes."
+    'set model.nullspace = "auto" in a problem file, or give the operator nullspace="auto". That '
+    "covers constants and rigid motions. For other modes, give the operator a list of Functions."
 )
 
 
