@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 
 import pdeland as pl
 
@@ -40,6 +41,10 @@ def imports_of(folder):
     return [(path.name, name) for path in paths for name in imports_in(path)]
 
 
+def python_files(folder):
+    return (ROOT / folder).rglob("*.py")
+
+
 def file_of(name):
     """Return the file that an imported name comes from."""
     stem = ROOT.joinpath(*name)
@@ -65,6 +70,27 @@ def test_no_folder_holds_more_than_a_quarter_of_the_lines():
 
     limit = lines(ROOT / "pdeland") / 4
     assert [folder for folder in ORDER if lines(ROOT / "pdeland" / folder) > limit] == []
+
+
+def test_no_folder_has_more_than_fifteen_files():
+    counts = Counter(path.parent for name in ("pdeland", "tests") for path in python_files(name))
+    assert [folder for folder, count in counts.items() if count > 15] == []
+
+
+def test_the_tests_have_the_packages_folders():
+    folders = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert folders and folders <= set(ORDER)
+
+
+def test_the_architecture_page_names_every_folder_and_only_files_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    named = set(re.findall(r"`([\w/]+(?:/|\.pyi?|\.html))`", page))
+    paths = [path for name in ("pdeland", "tests") for path in ROOT.glob(f"{name}/**/*")]
+    paths += [ROOT / "pdeland", ROOT / "tests"]
+    present = [f"/{path.relative_to(ROOT)}" + "/" * path.is_dir() for path in paths]
+    assert [name for name in named if not any(p.endswith(f"/{name}") for p in present)] == []
+    folders = {path.parent.name for path in python_files("pdeland")}
+    assert [name for name in folders if f"{name}/" not in page] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("demos/**/*.py")), ids=lambda path: path.name)
