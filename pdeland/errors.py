@@ -1,7 +1,9 @@
 """The errors that pdeland raises, always on every rank."""
 
+import difflib
 import math
 import numbers
+from collections.abc import Iterable
 
 
 class PdelandError(Exception):
@@ -14,6 +16,13 @@ class InputError(PdelandError, ValueError):
 
 class SolverError(PdelandError, RuntimeError):
     """A PDE solve failed. The message names the cause."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return ' Did you mean "…"?' if one of `known` is close to `word`, or else nothing."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    return f' Did you mean "{by_lower_case[close[0]]}"?' if close else ""
 
 
 def require_number(name: str, value: object, *, zero_allowed: bool = False) -> float:

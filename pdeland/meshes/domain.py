@@ -1,12 +1,11 @@
 """A distributed mesh whose boundaries and regions have names."""
 
 import copy
-import difflib
 import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, suggestion
 
 import numpy as np
 import ufl
@@ -44,12 +43,8 @@ class Parts:
         if text == ALL:
             return None
         known = list(dict.fromkeys([*self.tags_of, ALL]))
-        by_lower_case = {part.lower(): part for part in known}
-        close = difflib.get_close_matches(text.lower(), by_lower_case, n=1)
-        suggestion = f' Did you mean "{by_lower_case[close[0]]}"?' if close else ""
-        raise InputError(
-            f'The mesh has no {self.kind} "{name}".{suggestion} Use one of: {", ".join(known)}.'
-        )
+        hint = f"{suggestion(text, known)} Use one of: {', '.join(known)}."
+        raise InputError(f'The mesh has no {self.kind} "{name}".{hint}')
 
     def entities(self, name: str | int) -> np.ndarray:
         """Return the part's local entities, ascending."""

@@ -4,11 +4,7 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 from pdeland.errors import InputError
-from pdeland.solvers.discrete_gradient import (
-    grid_differences,
-    mesh_differences,
-    node_differences,
-)
+from pdeland.solvers.discrete_gradient import grid_differences, mesh_differences, node_differences
 from pdeland.solvers.linear.multigrid.hierarchy import prolongations
 from pdeland.solvers.linear.multigrid.levels import Entries, MultigridLevel
 from pdeland.solvers.petsc_arrays import SparseMap, petsc_matrix, rows_of

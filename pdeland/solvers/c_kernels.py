@@ -7,15 +7,21 @@ import re
 import sysconfig
 import tempfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 
 import cffi
+import numpy as np
 from dolfinx import jit
+
+# Takes a function's name and its arguments, with contiguous arrays in place of pointers.
+type Kernels = Callable[..., None]
+
+_POINTERS = {np.dtype(np.int32): "int[]", np.dtype(float): "double[]"}
 
 
 @functools.cache
-def compiled(source: str, **sizes: int) -> ModuleType | None:
+def compiled(source: str, **sizes: int) -> Kernels | None:
     """Load the functions from the cache of forms, or compile them there. None if that fails.
 
     Args:
@@ -35,7 +41,13 @@ def compiled(source: str, **sizes: int) -> ModuleType | None:
             # Other processes see a whole file or none.
             with tempfile.TemporaryDirectory(dir=cache) as folder:
                 os.replace(builder.compile(tmpdir=folder), path)
-        spec = importlib.util.spec_from_file_location(name, path)
-        return importlib.util.module_from_spec(spec) if spec else None
+        if not (spec := importlib.util.spec_from_file_location(name, path)):
+            return None
+        module = importlib.util.module_from_spec(spec)
     except (OSError, ImportError, cffi.VerificationError):
         return None
+
+    def pointer(a: object) -> object:
+        return module.ffi.from_buffer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a
+
+    return lambda function, *arguments: getattr(module.lib, function)(*map(pointer, arguments))

@@ -3,7 +3,6 @@
 Readers raise ValueError for a damaged file; `read_mesh_file` adds the file's name and the remedy.
 """
 
-import difflib
 import re
 import unicodedata
 from collections import defaultdict
@@ -12,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, suggestion
 from pdeland.meshes.shapes import POINT, CellShape
 
 import dolfinx
@@ -173,10 +172,7 @@ class MeshFile:
         else:
             matches = [key for key in fields if key == name]
             matches = matches or [key for key in fields if key.lower() == str(name).lower()]
-            close = difflib.get_close_matches(str(name), fields, n=1)
-            problem = f'has no {kind} "{name}".' + "".join(
-                f' Did you mean "{key}"?' for key in close
-            )
+            problem = f'has no {kind} "{name}".{suggestion(str(name), fields)}'
         if len(matches) != 1:
             raise InputError(f"{self.path} {problem} Set {option} to one of: {', '.join(fields)}.")
         return matches[0]

@@ -111,11 +111,7 @@ def _directions[X, Y](
 
 
 def _check_along[X, Y](
-    operator: ArrayOperator[X, Y],
-    x: Array,
-    h: Array,
-    at: Tangent,
-    generator: np.random.Generator,
+    operator: ArrayOperator[X, Y], x: Array, h: Array, at: Tangent, generator: np.random.Generator
 ) -> DerivativeCheck:
     domain, codomain = operator.domain, operator.codomain
     change, noise = at.derivative(h), codomain.random(generator)

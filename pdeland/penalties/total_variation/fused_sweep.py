@@ -74,13 +74,7 @@ class FusedSweep:
         assert self._kernel is not None
         x = np.ascontiguousarray(x, dtype=float)
         local = self._gather(x) if self._gather else x
-        pull, pointer = np.zeros(len(local)), self._kernel.ffi.from_buffer
-        arrays = self._slopes, self._steps, self._measures, local, dual, ahead, pull
-        self._kernel.lib.sweep(
-            len(self._steps) if len(local) else 0,
-            pointer("int[]", self._nodes),
-            *(pointer("double[]", array) for array in arrays),
-            beta,
-            momentum,
-        )
+        pull, places = np.zeros(len(local)), len(self._steps) if len(local) else 0
+        arrays = self._nodes, self._slopes, self._steps, self._measures, local, dual, ahead, pull
+        self._kernel("sweep", places, *arrays, beta, momentum)
         return (self._gather.transpose(pull) if self._gather else pull) / self._weights

@@ -1,12 +1,11 @@
 """Keys of the problem file, and the checks of their values."""
 
 import dataclasses
-import difflib
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any, ClassVar, Literal, dataclass_transform, overload
 
-from pdeland.errors import InputError, require_count, require_number
+from pdeland.errors import InputError, require_count, require_number, suggestion
 from pdeland.problem.expressions.parser import parse, words
 
 # Takes a value and its dotted name. Returns the value to use, or raises InputError.
@@ -85,13 +84,6 @@ class UnknownKeyError(InputError):
     """A table has a key that it does not take. `path` is the key's dotted name."""
 
     path = ""
-
-
-def suggestion(word: str, known: Collection[str]) -> str:
-    """Return ' Did you mean "…"?' if one of `known` is close to `word`, or else nothing."""
-    by_lower_case = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
-    return f' Did you mean "{by_lower_case[close[0]]}"?' if close else ""
 
 
 def refuse(value: object, where: str, wanted: str) -> InputError:

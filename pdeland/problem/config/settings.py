@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, suggestion
 from pdeland.problem.config import schema, sections
 from pdeland.problem.config.contents import FORMAT, PER_EXPERIMENT, Contents, Sections
 from pdeland.problem.config.schema import Check, Keys, Table, checked, completed, some_of
@@ -51,7 +51,7 @@ def _kind_name(tables: Table) -> str:
     found: object = tables
     for wanted in ("model", "kind"):
         if wanted not in (table := schema.as_table(found, "model")):
-            close = [name for name in table if schema.suggestion(name, [wanted])]
+            close = [name for name in table if suggestion(name, [wanted])]
             hint = f' Is "{close[0]}" meant to be "{wanted}"?' if close else ""
             raise InputError(f"[model] needs a kind, one of: {', '.join(kind_names())}.{hint}")
         found = table[wanted]

@@ -1,6 +1,5 @@
 """Text to a tree of operations, with Python's precedence and the constant parts worked out."""
 
-import difflib
 import itertools
 import math
 import re
@@ -8,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, suggestion
 from pdeland.problem.expressions.operations import COMPARISONS, CONSTANTS, FUNCTIONS, OPERATIONS
 
 MAX_LENGTH = 10_000
@@ -226,11 +225,9 @@ class _Parser:
 
     def unknown(self, name: str) -> InputError:
         known = [*self.variables, *CONSTANTS, *FUNCTIONS]
-        spelling = _OTHER_SPELLINGS.get(name.lower(), name.lower())
-        close = difflib.get_close_matches(spelling, known, n=1)
-        suggestion = f' Did you mean "{close[0]}"?' if close else ""
+        hint = suggestion(_OTHER_SPELLINGS.get(name.lower(), name), known)
         return self.error(
-            f'"{name[:30]}" is unknown.{suggestion} Variables here: '
+            f'"{name[:30]}" is unknown.{hint} Variables here: '
             f"{', '.join(self.variables) or 'none'}. Constants: pi, e. "
             f"Functions: {', '.join(FUNCTIONS)}."
         )

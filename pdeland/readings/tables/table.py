@@ -1,6 +1,5 @@
 """Columns with names and units, whose cells become numbers only when asked for."""
 
-import difflib
 import functools
 import itertools
 import re
@@ -8,7 +7,7 @@ import unicodedata
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, suggestion
 from pdeland.readings.tables import numerals
 from pdeland.readings.tables.numerals import Cell
 
@@ -97,11 +96,9 @@ class Table:
         if len(found) == 1:
             return found[0]
         problem = "several columns" if found else "no column"
-        headers = [column.header for column in self.columns]
-        close = [] if found else difflib.get_close_matches(str(key), headers, n=1)
-        suggestion = f' Did you mean "{close[0]}"?' if close else ""
+        hint = "" if found else suggestion(str(key), (column.header for column in self.columns))
         raise InputError(
-            f"{self.source} has {problem} {key!r}.{suggestion} Choose by heading, or by position "
+            f"{self.source} has {problem} {key!r}.{hint} Choose by heading, or by position "
             f"from 1: {self.listing()}."
         )
 

@@ -28,7 +28,6 @@ _UNSEEN, _SEEN = 0.5, 5.0
 _FAINTEST = 0.12
 # A 3-D survey is cut at these shares of the greatest pseudo-depth.
 _LEVELS = (0.2, 0.6, 1.1)
-_RESIDUAL_LIMIT = 4.0
 
 
 def _colour_bar(
@@ -56,8 +55,8 @@ class SurveyFigures(Figures):
             "Each reading's apparent resistivity. Patches of one sign among the residuals are "
             "signal that the fit missed."
         )
-        self._model = model
-        self._survey, self._used = self._model.survey, outcome.problem.noise.weights > 0
+        self._model, self._survey = model, model.survey
+        self._used = outcome.problem.noise.weights > 0
         self._depths = median_depths(self._survey)[self._used]
         electrodes, terrain = self._survey.electrodes, self._model.ground.terrain
         self._is_profile = electrodes.shape[1] == 2
@@ -176,13 +175,10 @@ class SurveyFigures(Figures):
         """The measured and the predicted apparent resistivities, and their difference."""
         fit, (columns, places, names) = self._outcome.fit, self._layout()
         norm = _log_scale(fit["measured"])
-        limit = max(
-            _RESIDUAL_LIMIT, float(np.quantile(np.abs(self._outcome.scaled_residual), 0.98))
-        )
         rows: dict[str, tuple[Array, Normalize, Colormap | str]] = {
             "measured": (fit["measured"], norm, _COLOURS),
             "predicted": (fit["predicted"], norm, _COLOURS),
-            "residual": (self._outcome.scaled_residual, Normalize(-limit, limit), "RdBu_r"),
+            "residual": (self._outcome.scaled_residual, self._residual_scale, "RdBu_r"),
         }
         figure = Figure(figsize=(_WIDTH, 7.5), layout="constrained")
         panels = figure.subplots(3, len(columns), sharex=True, sharey=True, squeeze=False)
@@ -196,6 +192,5 @@ class SurveyFigures(Figures):
         if self._is_profile and not self._has_boreholes:
             panels[0, 0].set_ylim(1.08 * self._depths.max(), 0)
         _colour_bar(figure, panels[:2], norm, _COLOURS, "apparent resistivity (Ωm)")
-        over = "deviation" if "std" in fit else "its RMS"
-        _colour_bar(figure, panels[2], *rows["residual"][1:], f"residual / {over}")
+        _colour_bar(figure, panels[2], *rows["residual"][1:], self._residual_label)
         return figure

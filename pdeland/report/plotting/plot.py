@@ -92,9 +92,7 @@ def _drawable(part: object) -> _Part:
 
 
 def _pictures(
-    parts: dict[str, _Part],
-    through: Sequence[float] | None,
-    style: dict[str, Any],
+    parts: dict[str, _Part], through: Sequence[float] | None, style: dict[str, Any]
 ) -> Iterator[_Picture]:
     """Gather the fields, on every rank. Only on rank 0 can the pictures be filled."""
 

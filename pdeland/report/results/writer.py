@@ -76,10 +76,7 @@ def _suffix(index: int, estimate: Estimate) -> str:
 def _tables(outcome: Outcome) -> dict[str, Mapping[str, ArrayLike]]:
     """Return the columns of each CSV file. Those of the unknowns are on rank 0 alone."""
     history = dict(zip(Record._fields, zip(*outcome.result.history, strict=True), strict=True))
-    tables: dict[str, Mapping[str, ArrayLike]] = {
-        "history": history,
-        "fit": outcome.fit,
-    }
+    tables: dict[str, Mapping[str, ArrayLike]] = {"history": history, "fit": outcome.fit}
     for index, own in enumerate(outcome.estimates):
         suffix, space = _suffix(index, own), own.unknown.parameter.space
         tables[f"solution{suffix}"] = own.columns(value=own.arrays["solution"])

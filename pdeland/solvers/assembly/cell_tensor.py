@@ -8,7 +8,7 @@ for the parameter k, the trial function j and the test function i. A mass term n
 each cell. So this reads a fraction of the memory that the sparse tensor does.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from pdeland.solvers.assembly.cached_forms import Pattern
 from pdeland.solvers.c_kernels import compiled
@@ -135,32 +135,18 @@ class CellTensor:
         sizes = zip(("NI", "NJ", "NK", "NR", "NQ"), (*widths, *self._reference.shape), strict=False)
         if (kernels := compiled(_SOURCE, **dict(sizes))) is None:
             return
-        self._lib, self._pointer = kernels.lib, kernels.ffi.from_buffer
+        self._call = lambda name, *arrays: kernels(name, self._cells, *arrays)
         self._flipped = np.ascontiguousarray(self._reference.transpose(2, 0, 1))
         self._slots = np.empty(slices[0].shape, dtype=np.int32)
-        self._call(
-            self._lib.locate,
-            self._rows,
-            self._columns,
-            pattern.indptr,
-            pattern.indices,
-            self._slots,
-        )
+        places = self._rows, self._columns, pattern.indptr, pattern.indices
+        self._call("locate", *places, self._slots)
         self.is_available = bool(self._slots.min() >= 0)
-
-    def _call(self, kernel: Callable[..., None], *arrays: Array) -> None:
-        pointers = (
-            self._pointer("int[]" if a.dtype == np.int32 else "double[]", a) for a in arrays
-        )
-        kernel(self._cells, *pointers)
 
     def add_entries(self, x: Array, total: Array) -> None:
         factors, x = (self._shapes, self._mixing, self._reference), np.ascontiguousarray(x, float)
-        self._call(self._lib.entries, self._slots, self._nodes, *factors, x, total)
+        self._call("entries", self._slots, self._nodes, *factors, x, total)
 
     def add_gradient(self, left: Array, right: Array, total: Array) -> None:
         fields = (np.ascontiguousarray(field, float) for field in (left, right))
         factors = self._shapes, self._mixing, self._flipped
-        self._call(
-            self._lib.gradient, self._rows, self._columns, self._nodes, *factors, *fields, total
-        )
+        self._call("gradient", self._rows, self._columns, self._nodes, *factors, *fields, total)

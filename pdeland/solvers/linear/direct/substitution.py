@@ -50,22 +50,16 @@ class BlockFactor:
         self._kernel = compiled(_SOURCE, W=_WIDTH)
         options = {"SymmetricMode": True}
         found = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        self._lower = sp.csc_array(sp.tril(found.L, -1, format="csc"))
-        self._pivots, self._places = found.U.diagonal(), found.perm_c
-        is_symmetric = np.array_equal(found.perm_r, found.perm_c) and (self._pivots > 0).all()
+        lower = sp.csc_array(sp.tril(found.L, -1, format="csc"))
+        pattern = lower.indptr, lower.indices
+        starts, below, places = (a.astype(np.int32) for a in (*pattern, found.perm_c))
+        self._factor = starts, below, lower.data, (pivots := found.U.diagonal()), places
+        is_symmetric = np.array_equal(found.perm_r, found.perm_c) and (pivots > 0).all()
         self.is_available = bool(self._kernel and is_symmetric)
 
     def __call__(self, rows: Array) -> Array:
         assert self._kernel is not None
-        pointer, lower, result = self._kernel.ffi.from_buffer, self._lower, np.empty(rows.shape)
-        starts, below, places = (
-            pointer("int[]", np.ascontiguousarray(array, dtype=np.int32))
-            for array in (lower.indptr, lower.indices, self._places)
-        )
+        given, result = np.ascontiguousarray(rows, dtype=float), np.empty(rows.shape)
         work = np.empty(rows.shape[1] * _WIDTH)
-        entries, pivots, *stacks = (
-            pointer("double[]", np.ascontiguousarray(array, dtype=float))
-            for array in (lower.data, self._pivots, rows, result, work)
-        )
-        self._kernel.lib.solve(*rows.shape[::-1], starts, below, entries, pivots, places, *stacks)
+        self._kernel("solve", *rows.shape[::-1], *self._factor, given, result, work)
         return result
