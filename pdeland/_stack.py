@@ -9,11 +9,10 @@ import shutil
 import sys
 import sysconfig
 import time
-import warnings
 from pathlib import Path
 from types import ModuleType, TracebackType
 
-from pdeland.errors import PdelandError
+from pdeland.errors import PdelandError, warn
 
 _OLDEST, _NEWEST = "0.10", "0.11"
 _INSTALL_ADVICE = (
@@ -124,10 +123,9 @@ def require_dolfinx() -> None:
             f"pdeland needs DOLFINx {_OLDEST} or newer, but this is {version}. {_INSTALL_ADVICE}"
         )
     if release_of(version) > release_of(_NEWEST):
-        warnings.warn(
+        warn(
             f"pdeland is tested with DOLFINx {_OLDEST} to {_NEWEST}, and this is {version}. "
-            f"If something fails, upgrade pdeland or go back to DOLFINx {_NEWEST}.",
-            stacklevel=3,
+            f"If something fails, upgrade pdeland or go back to DOLFINx {_NEWEST}."
         )
     if petsc.ScalarType.__name__ != "float64":
         raise PdelandError(

@@ -1,8 +1,10 @@
-"""The errors that pdeland raises, always on every rank."""
+"""The errors that pdeland raises, always on every rank, and its warnings."""
 
 import difflib
 import math
 import numbers
+import os
+import warnings
 from collections.abc import Iterable
 
 
@@ -16,6 +18,11 @@ class InputError(PdelandError, ValueError):
 
 class SolverError(PdelandError, RuntimeError):
     """A PDE solve failed. The message names the cause."""
+
+
+def warn(message: str) -> None:
+    """Warn of doubtful input, at the line of the user's own code that led to it."""
+    warnings.warn(message, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

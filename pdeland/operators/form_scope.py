@@ -1,11 +1,10 @@
 """Rewrites a user's forms and expressions in the Functions of one operator."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pdeland._jit import Compiler, compile_form
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.solvers.forms import terms
 from pdeland.solvers.forms.measures import with_tags
 from pdeland.solvers.forms.state import blocks_with
@@ -56,10 +55,9 @@ class FormScope:
         """Return the Function of the state that an observation of this space means."""
         blocks = blocks_with(self.state, space, "The observation")
         if len(blocks) > 1:
-            warnings.warn(
+            warn(
                 "Several Functions of the state are in the observed space; the first is read. "
-                "To choose, observe the Function itself: PointObservation(u, points).",
-                stacklevel=2,
+                "To choose, observe the Function itself: PointObservation(u, points)."
             )
         return self.state[blocks[0]]
 

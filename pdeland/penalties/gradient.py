@@ -1,8 +1,6 @@
 """The base of the penalties on the gradient: total variation and Sobolev norms."""
 
-import warnings
-
-from pdeland.errors import require_number
+from pdeland.errors import require_number, warn
 from pdeland.penalties.base import Penalty
 from pdeland.penalties.convex import Field
 from pdeland.penalties.gradient_geometry import GradientGeometry
@@ -37,4 +35,4 @@ class GradientPenalty(ScaledPenalty):
 
     def _warn_unless(self, solved: bool) -> None:
         if not solved and self.space.comm.rank == 0:
-            warnings.warn("The mirror map stopped before it had converged.", stacklevel=3)
+            warn("The mirror map stopped before it had converged.")

@@ -101,9 +101,9 @@ class GradientGeometry:
         )
         return np.divide(weighted, plain, out=np.ones(plain.shape), where=plain > 0)
 
-    def sandwich(self, middle: sp.sparray, rows: sp.csr_array | None = None) -> sp.csr_array:
-        """Return this rank's rows of Dᵀ·middle·D, where D is the gradient unless it is given."""
-        rows = self.differences.rows if rows is None else rows
+    def sandwich(self, middle: sp.sparray) -> sp.csr_array:
+        """Return this rank's rows of Dᵀ·middle·D, where D is the gradient."""
+        rows = self.differences.rows
         if self._comm.size == 1:
             return sp.csr_array(rows.T @ (middle @ rows))
         left, right = (

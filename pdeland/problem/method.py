@@ -1,11 +1,10 @@
 """[method] as a call of `invert` or of `landweber`."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.methods.inversion.invert import invert
 from pdeland.methods.landweber import STEPS, landweber
 from pdeland.methods.result import Result
@@ -127,7 +126,7 @@ def _refuse_idle_keys(settings: Settings, fields: list[ScaledParameter]) -> None
         )
     is_random = settings.is_classic or settings.method.stochastic
     if "method.seed" in settings.stated and not is_random:
-        warnings.warn("method.seed has no effect without method.stochastic.", stacklevel=2)
+        warn("method.seed has no effect without method.stochastic.")
 
 
 def method_of(

@@ -1,13 +1,12 @@
 """A file to checked readings, the same on every rank."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from datetime import date, time
 from pathlib import Path
 from typing import Literal
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.files.text import FilePath
 from pdeland.readings import image_files, images, mesh_fields, wide_tables
 from pdeland.readings.checking import Readings, ReadOptions, checked_readings
@@ -109,7 +108,7 @@ def read_readings(
 
     readings, notes = from_root(comm, lambda: checked_readings(long_table(), options))
     for note in notes if comm.rank == 0 else []:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return readings
 
 

@@ -1,10 +1,9 @@
 """What is derived from a run: the unknowns in physical scale, their error bars and the fit."""
 
-import warnings
 from functools import cached_property
 
 from pdeland._notices import Notice
-from pdeland.errors import PdelandError
+from pdeland.errors import PdelandError, warn
 from pdeland.methods.result import Result, Status
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
 from pdeland.operators.composite.transforms import Transformed
@@ -90,7 +89,7 @@ class Outcome:
                 found["informed"] = bars.informed
                 self.resolved, self.correlations = float(bars.resolved), bars.correlations
         except PdelandError as error:  # The result itself must not be lost.
-            warnings.warn(f"There are no error bars: {error}", stacklevel=2)
+            warn(f"There are no error bars: {error}")
             return {}
         return found
 

@@ -4,12 +4,11 @@ Readings hold a few hundred numbers' worth of a field, however fine its mesh. So
 sought on a coarser level and interpolated, and only the PDE is solved on the whole mesh.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
 from pdeland._compat import is_real
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.penalties.base import RowMap
 from pdeland.penalties.gradient_geometry import GradientGeometry
 from pdeland.penalties.smoothness.sobolev import Sobolev
@@ -71,7 +70,7 @@ class Grid:
         except InputError as error:
             if is_field:
                 raise
-            warnings.warn(f"{error} Its entries are taken as unrelated.", stacklevel=2)
+            warn(f"{error} Its entries are taken as unrelated.")
             return None
 
     def _is_large(self, level: MultigridLevel) -> bool:

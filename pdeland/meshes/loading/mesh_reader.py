@@ -1,9 +1,7 @@
 """A mesh file to a distributed domain."""
 
-import warnings
-
 from pdeland._notices import Notice
-from pdeland.errors import require_count
+from pdeland.errors import require_count, warn
 from pdeland.files.text import FilePath
 from pdeland.meshes.distribution import distribute
 from pdeland.meshes.domain import Domain
@@ -63,12 +61,11 @@ def read_and_refine(path: FilePath, facets: FilePath | None, refine: int) -> Ref
             attach_facets(file, read_mesh_file(facets))
         mesh = assemble(file)
     for remark in dict.fromkeys(file.remarks):
-        warnings.warn(f"{path} {remark}", stacklevel=2)
+        warn(f"{path} {remark}")
     if file.may_lack_cells:
-        warnings.warn(
+        warn(
             f"{path} stops right after its cells, so it may be truncated. If its shape is right, "
-            f'end it with "{file.missing_end}".',
-            stacklevel=2,
+            f'end it with "{file.missing_end}".'
         )
     require_affordable(len(mesh.cells), mesh.cells.shape[1], mesh.shape.dimension, refine)
     prolongations = []

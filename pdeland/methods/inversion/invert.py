@@ -2,12 +2,11 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, cast
 
-from pdeland.errors import InputError, SolverError
+from pdeland.errors import InputError, SolverError, warn
 from pdeland.methods.inversion.choosing import KINDS, Chooser, penalty_of
 from pdeland.methods.inversion.refining import Refinement, Settled
 from pdeland.methods.journal import Store
@@ -74,7 +73,7 @@ def _weighted(
     space = operator.codomain
     used, own = space.counted & ~np.isnan(data), diagonal_weights(space)
     if on_any_rank(space.comm, (lost := space.counted & ~used).any()):
-        warnings.warn(f"Left out {space.count(lost)} readings that are NaN.", stacklevel=3)
+        warn(f"Left out {space.count(lost)} readings that are NaN.")
     weights = used * (1.0 if own is None else own)
     unit = None
     if noise_std is not None:
@@ -90,7 +89,7 @@ def _weighted(
             weights = 1.0 * used
         ratios = own[used] / weights[used] if own is not None else np.ones(1)
         if space.largest(ratios) > -_QUADRATURE_SPREAD * space.largest(-ratios) and np.ptp(own) > 0:  # type: ignore[arg-type]
-            warnings.warn("noise_std replaces the weights of the readings.", stacklevel=3)
+            warn("noise_std replaces the weights of the readings.")
     if not has_entries(space) and not on_any_rank(space.comm, (weights != 1).any()):
         return operator, unit and unit * space.norm(space.random(np.random.default_rng(0)))
     if own is None or on_any_rank(space.comm, (weights != own).any()):

@@ -1,11 +1,10 @@
 """The map from the logarithm of the resistivity to those of the apparent resistivities."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from pdeland.errors import InputError, SolverError, require_count
+from pdeland.errors import InputError, SolverError, require_count, warn
 from pdeland.meshes.domain import Domain
 from pdeland.meshes.generators.terrain import Terrain
 from pdeland.meshes.limits import memory_in_bytes
@@ -128,7 +127,7 @@ class Resistivity(ArrayOperator[fem.Function, Array]):
         level = 0.0 if is_plan else float(np.nanmedian(self.data))
         self.domain.origin = lambda: np.full(self.domain.size, level)
         for note in self.notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
 
     def _excess(self, level: Ground, potentials: Potentials) -> Array:
         """Return by how much a level mesh exceeds a half-space. It errs alike under topography."""

@@ -1,9 +1,8 @@
 """Sets the user's time, time step and other known inputs for each step, and restores them."""
 
-import warnings
 from collections.abc import Callable, Collection, Generator, Sequence
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.operators.form_scope import Input
 from pdeland.solvers.forms.snapshots import Values, installed, snapshot, storage
 from pdeland.solvers.forms.subfunctions import shares_values
@@ -54,7 +53,7 @@ class TimeInputs:
             raise InputError("update must be a function of the time.")
         for name, constant in ("time", time), ("time_step", time_step):
             if update is None and constant is not None and not _is_among(constant, inputs):
-                warnings.warn(f"{name} has no effect, since no form uses it.", stacklevel=3)
+                warn(f"{name} has no effect, since no form uses it.")
         self._times, self._time, self._time_step, self._update = times, time, time_step, update
         self._steps = np.diff(times)
         if np.ptp(self._steps) <= _ROUNDING * self._steps.mean():

@@ -3,11 +3,10 @@
 import re
 import sys
 import tomllib
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.files.text import read_bytes, read_text
 from pdeland.problem.config.schema import Table
 
@@ -56,9 +55,7 @@ def _doubt_code_page(path: Path, tables: Table) -> None:
     is_legacy = b"\0" not in content and "\ufffd" in content.decode(errors="replace")
     if is_legacy and not repr(tables).isascii():
         message = f"{path} is not in UTF-8, so its letters were read as Windows-1252."
-        warnings.warn(
-            f"{message} If a name or a label looks wrong, save it as UTF-8.", stacklevel=2
-        )
+        warn(f"{message} If a name or a label looks wrong, save it as UTF-8.")
 
 
 def _parsed(value: str) -> object:

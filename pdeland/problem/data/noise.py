@@ -1,10 +1,9 @@
 """[data]: the readings of all experiments, their weights and their noise level."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.problem.config.sections import DataSection
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
@@ -65,8 +64,7 @@ def read_measurements(context: ProblemContext, experiment: Kind) -> Measurements
             f"the same {', '.join(readings.labels)}."
         )
     if lost:
-        message = f"Dropped {lost} readings of {data.file} that {data.reference} lacks."
-        warnings.warn(message, stacklevel=2)
+        warn(f"Dropped {lost} readings of {data.file} that {data.reference} lacks.")
     sizes = np.hypot(readings.values, paired(reference.values))
     return replace(readings, values=values, std=std, sizes=sizes, dropped=readings.dropped + lost)
 
@@ -113,10 +111,9 @@ def _deviations(data: DataSection, readings: Measurements) -> tuple[Array | None
     if data.noise_level is not None:
         raise InputError("Give data.relative_error or data.noise_level, not both.")
     if origin == "column" and data.noise_std is None:
-        warnings.warn(
+        warn(
             f"{data.file} has its own deviations, so data.relative_error is not used. Set "
-            'data.noise_std to "column" to combine the two.',
-            stacklevel=2,
+            'data.noise_std to "column" to combine the two.'
         )
         return std, origin
     sizes = np.abs(readings.values if readings.sizes is None else readings.sizes)
@@ -143,10 +140,7 @@ def _absolute_deviations(data: DataSection, readings: Measurements) -> tuple[Arr
             return None, "unknown"
         return readings.std, "column"
     if readings.std is not None:
-        warnings.warn(
-            f"data.noise_std overrides the deviations in {data.file}. Remove it to use them.",
-            stacklevel=2,
-        )
+        warn(f"data.noise_std overrides the deviations in {data.file}. Remove it to use them.")
     if stated == "estimate":
         return np.full(len(readings.values), _estimated(readings)), "estimated"
     return np.full(len(readings.values), stated), "stated"

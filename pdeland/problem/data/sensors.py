@@ -2,11 +2,10 @@
 
 import os
 import re
-import warnings
 from dataclasses import replace
 from datetime import date, time
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.operators.observation.observations import PointObservation
 from pdeland.operators.observation.point_location import PointsOutsideError
 from pdeland.problem.config import schema
@@ -104,8 +103,7 @@ def _own_rows(context: ProblemContext, experiment: PointKind, file: str, table: 
         raise InputError(f"{path} has the experiments {', '.join(found[:20])}. {remedy}")
     unused = [name for name in found if name not in sharing]
     if unused and experiment.name == sharing[-1]:
-        message = f"{path}: no [[experiment]] uses the readings of {', '.join(unused[:20])}."
-        warnings.warn(message, stacklevel=2)
+        warn(f"{path}: no [[experiment]] uses the readings of {', '.join(unused[:20])}.")
     return np.asarray(table.experiments == experiment.name)
 
 
@@ -163,10 +161,9 @@ def read_sensors(
 
 def _doubt_series(source: str, points: Array, times: Array) -> None:
     if len(np.unique(np.column_stack([points, times]), axis=0)) > len(np.unique(points, axis=0)):
-        warnings.warn(
+        warn(
             f"{source} has readings of one place at several times, but the model is stationary, "
-            'so they count as repeats. If that is meant, set data.columns.t to "".',
-            stacklevel=2,
+            'so they count as repeats. If that is meant, set data.columns.t to "".'
         )
 
 
@@ -255,15 +252,13 @@ def observe_sensors(
         ) from None
     size = np.ptp(context.domain.describe()["bounding_box"], axis=0).max()
     if np.ptp(points, axis=0).any() and (reach := np.abs(points).max()) < _HUDDLED * size:
-        warnings.warn(
+        warn(
             f"{readings.source}: all sensors are within {reach:.3g} of the origin, on a mesh that "
-            f"is {size:.3g} across. Are they in the same units?",
-            stacklevel=2,
+            f"is {size:.3g} across. Are they in the same units?"
         )
     if len(moved := rows[observation.moved]):
-        warnings.warn(
+        warn(
             f"{readings.source}: moved {len(moved)} of {len(rows)} sensors from just outside the "
-            f"mesh onto it ({listed_rows(moved)}).",
-            stacklevel=2,
+            f"mesh onto it ({listed_rows(moved)})."
         )
     return observation

@@ -2,7 +2,6 @@
 
 import sys
 import traceback
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ from pathlib import Path
 from types import MappingProxyType, ModuleType
 from typing import Self
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.files.text import read_text
 from pdeland.problem.config import schema
 from pdeland.problem.config.contents import Contents
@@ -182,6 +181,5 @@ class PythonKind(EquationKind):
                 raise TypeError(f"{name} must return a form that is linear in v, as (…) * v * dx.")
             ufl.algorithms.compute_form_data(form)  # Finds a term without v.
         if model.previous is not None and model.previous not in form.coefficients():
-            message = f"{name} does not use model.previous, so its time steps are unrelated."
-            warnings.warn(message, stacklevel=2)
+            warn(f"{name} does not use model.previous, so its time steps are unrelated.")
         return form

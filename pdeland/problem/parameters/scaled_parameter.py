@@ -1,8 +1,6 @@
 """The unknowns as the method sees them: their starts, bounds, scales, regions and weights."""
 
-import warnings
-
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.operators.base import ArrayOperator
 from pdeland.operators.composite.transforms import LogScale, Restricted, Transformed, Weighted
 from pdeland.operators.diagnostics.checks import sensitivity
@@ -50,7 +48,7 @@ class ScaledParameter:
                 self._refuse(values <= 0, f"{where}.{key} is not above 0", "Log scale needs that.")
         start = np.where(self.inside, np.clip(initial, lower, upper), initial)
         if section.initial is not None and on_any_rank(context.comm, (start != initial).any()):
-            warnings.warn(f"{where}.initial was moved into the bounds.", stacklevel=2)
+            warn(f"{where}.initial was moved into the bounds.")
         parameter.start_from(start, given, f"{where}.initial")
         self.lower = None if section.lower is None else self._scaled(lower)
         self.upper = None if section.upper is None else self._scaled(upper)

@@ -1,8 +1,8 @@
 """Drawing curves and surfaces that bend through a plane or through space."""
 
-import warnings
 from typing import Any
 
+from pdeland.errors import warn
 from pdeland.report.plotting.patches import Patches
 
 import numpy as np
@@ -51,10 +51,9 @@ def draw_in_space(axes: Any, patches: Patches, **style: Any) -> Any:
 def seen_along_an_axis(patches: Patches) -> Patches:
     """Project onto flat axes along the thinnest direction, with the nearest patches last."""
     axis = 2 - int(np.argmin(np.ptp(patches.corners, axis=(0, 1))[::-1]))
-    warnings.warn(
+    warn(
         f"The mesh bends in space, and flat axes show it as seen along {patches.axes[axis]}, which "
-        'may hide parts of it. Make the axes with projection="3d", or call plot.',
-        stacklevel=4,
+        'may hide parts of it. Make the axes with projection="3d", or call plot.'
     )
     order = np.argsort(patches.corners[..., axis].mean(axis=1))
     names = patches.axes.replace(patches.axes[axis], "")

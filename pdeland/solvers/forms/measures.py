@@ -1,10 +1,9 @@
 """Mesh tags written into every integral, so that a form's terms can be assembled apart."""
 
-import warnings
 from collections import Counter, defaultdict
 
 from pdeland._compat import is_same
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
 
@@ -92,8 +91,7 @@ def _sharing_tags(integrals: list[ufl.Integral]) -> list[ufl.Integral]:
     entities = {key: tagged_entities(kind, tags, key[1]) for key, tags in regions.items()}
     for (_, number), found in entities.items():
         if not on_any_rank(mesh.comm, len(found)):
-            message = f"{name}({number}) is empty, so its terms vanish. Check the tag."
-            warnings.warn(message, stacklevel=2)
+            warn(f"{name}({number}) is empty, so its terms vanish. Check the tag.")
     if len(given) == 1:
         return [i.reconstruct(subdomain_data=given[0]) for i in integrals]
     # DOLFINx takes one set of tags for each kind, so several are merged under new numbers.

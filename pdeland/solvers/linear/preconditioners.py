@@ -1,11 +1,10 @@
 """Setting up a PETSc KSP: multigrid, or what the user chose."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 from pdeland._compat import petsc_complaint
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.solvers.communicators import admit
 from pdeland.solvers.forms.state import State
 from pdeland.solvers.linear.convergence import UpdateTest
@@ -132,7 +131,7 @@ class Krylov:
         unused = [name for name in self._unchecked if "view" not in name]
         self._unchecked = []
         if unused and self.ksp.comm.rank == 0:
-            warnings.warn(f"PETSc did not use these petsc_options: {unused}.", stacklevel=2)
+            warn(f"PETSc did not use these petsc_options: {unused}.")
 
     def solve(self, load: Array, error: float, rtol: float, transpose: bool = False) -> Array:
         """Return the last iterate, converged or not."""

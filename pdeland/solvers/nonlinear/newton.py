@@ -8,11 +8,10 @@ steps that cannot.
 """
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pdeland.errors import SolverError
+from pdeland.errors import SolverError, warn
 from pdeland.solvers.forms.snapshots import Values
 from pdeland.solvers.linear.recycling import InexactTolerance
 from pdeland.solvers.nonlinear.newton_iterate import FORCING, TINY, Equation, NewtonIterate
@@ -100,7 +99,7 @@ def _avoiding(poles: Poles, equation: Equation, guess: Array, start: Array) -> S
         return solution
     if poles.has_inverted_cells(values, free.state):
         raise SolverError(f"Newton's method found only a state with inverted cells. {_ADVICE}")
-    warnings.warn(_CROSSED, stacklevel=2)
+    warn(_CROSSED)
     return free
 
 

@@ -1,9 +1,8 @@
 """Difference imaging as the default of a tomography problem that has a reference."""
 
-import warnings
 from typing import Any
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.models.imaging.difference import MOST_ELECTRODES, DifferenceImaging
 from pdeland.models.tomography import Tomography
 from pdeland.problem.config.contents import Contents
@@ -78,11 +77,11 @@ def imaging_plan(
             try:
                 image = imaging.image(own.values, **options, **limits)
             except InputError as error:
-                warnings.warn(f"{file} has no image: {error}", stacklevel=2)
+                warn(f"{file} has no image: {error}")
                 found.append(model.domain.element(np.full(model.domain.size, np.nan)))
                 continue
             if image.result.status != "converged":
-                warnings.warn(f"{file}: {image.result.message}", stacklevel=2)
+                warn(f"{file}: {image.result.message}")
             found.append(image.conductivity)
         return found
 

@@ -1,11 +1,10 @@
 """The patterns and the readings of `kind = "tomography"`."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from pdeland.errors import InputError
+from pdeland.errors import InputError, warn
 from pdeland.problem.context import ProblemContext, once_for_context
 from pdeland.problem.kind import Measurements
 from pdeland.problem.kinds.tomography.electrodes import ElectrodeKind, pattern_matrix
@@ -116,10 +115,9 @@ def _compare(
                 f"{file} has other {key} than the reference. Use the reference that was taken "
                 "with it."
             )
-        warnings.warn(
+        warn(
             f"{file} has other {key} than model.{key}, which are used. Remove that key to use "
-            "the file's.",
-            stacklevel=2,
+            "the file's."
         )
 
 

@@ -9,12 +9,11 @@ system has dense rows. Instead, a spring at one entry for each null vector makes
 balanced load does not stretch the springs, so they only choose one solution among many.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Literal
 
 from pdeland._jit import compile_form
-from pdeland.errors import InputError, SolverError
+from pdeland.errors import InputError, SolverError, warn
 from pdeland.solvers.forms.state import State
 from pdeland.solvers.linear.linear_solver import NOT_FINITE, TIGHT, LinearSolver
 from pdeland.solvers.linear.nullspace.null_vectors import (
@@ -145,10 +144,9 @@ class NullspaceSolver(LinearSolver):
         if imbalance > self.NOTABLE_IMBALANCE and not self._has_warned:
             self._has_warned = True
             if self.state.comm.rank == 0:
-                warnings.warn(
+                warn(
                     f"The load is slightly incompatible with the null space: {imbalance:.1e} of it "
-                    'is not balanced, and was removed. Pass nullspace="balance" if that is meant.',
-                    stacklevel=2,
+                    'is not balanced, and was removed. Pass nullspace="balance" if that is meant.'
                 )
 
     def _dots(self, rows: Array, others: Array) -> Array:
