@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace, console: Console) -> int:
     from pdeland.operators.diagnostics.checks import check_derivative
     from pdeland.problem.problem import Problem
-    from pdeland.report.data_files import data_files
+    from pdeland.report.summarising import data_files
     from pdeland.report.wording import usage_lines
 
     settings = settings_of(options)

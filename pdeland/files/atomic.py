@@ -37,9 +37,9 @@ def move_into_place(finished: Path, path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name, and move what the block writes there to `path`."""
-    partial = path.with_name(f".{path.name}.partial")
+def replacing(path: Path, *, by: str | None = None) -> Iterator[Path]:
+    """Yield a temporary name, or `by`, and move what the block writes there to `path`."""
+    partial = path.with_name(by or f".{path.name}.partial")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

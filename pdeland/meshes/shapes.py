@@ -1,7 +1,7 @@
 """The five reference cells, in Basix's numbering, and the bookkeeping of shared entities."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import basix
@@ -79,9 +79,9 @@ FACET_SHAPE = {
 }
 
 
-def element_types[T](codes: Mapping[CellShape, Sequence[T]]) -> dict[T, tuple[CellShape, int]]:
+def element_types[T](**codes: Sequence[T]) -> dict[T, tuple[CellShape, int]]:
     """Return each code's shape and node count. A shape has a code for each of its `node_counts`."""
-    pairs = ((shape, zip(own, shape.node_counts, strict=True)) for shape, own in codes.items())
+    pairs = ((s, zip(codes[s.name], s.node_counts, strict=True)) for s in (POINT, *CELL_SHAPES))
     return {code: (shape, width) for shape, widths in pairs for code, width in widths}
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from pdeland import __version__
 from pdeland.problem.parameters.parameter_types import FieldParameter
-from pdeland.report.data_files import data_files
+from pdeland.problem.problem import Problem
 from pdeland.report.outcome import Outcome
-from pdeland.report.results.summary import FORMAT, Summary, Uncertainty, UnknownSummary
+from pdeland.report.results.summary import FORMAT, DataFile, Summary, Uncertainty, UnknownSummary
 from pdeland.report.verdict import concerns, neighbour_correlation, verdict
 from pdeland.report.wording import ASSUMPTIONS
 
@@ -26,6 +26,16 @@ def _versions() -> dict[str, str]:
         "numpy": np.__version__,
         "python": platform.python_version(),
     }
+
+
+def data_files(problem: Problem) -> list[DataFile]:
+    """Return an entry for each way in which the experiments read a file."""
+    entries: list[DataFile] = []
+    for own in problem.readings:
+        entry = DataFile(own.source, own.columns, own.unused, own.units, own.start)
+        if own.columns and entry not in entries:
+            entries.append(entry)
+    return entries
 
 
 def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:

@@ -32,8 +32,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
     """Run `task` on rank 0, which alone gets the result. Every rank gets its error."""
     with shared_errors(comm):
-        result = task() if comm.rank == 0 else None
-    return result
+        return task() if comm.rank == 0 else None
 
 
 def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:

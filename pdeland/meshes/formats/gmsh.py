@@ -25,14 +25,12 @@ from pdeland.meshes.formats.mesh_file import (
 import numpy as np
 
 _ELEMENTS = shapes.element_types(
-    {
-        shapes.POINT: (15,),
-        shapes.INTERVAL: (1, 8),
-        shapes.TRIANGLE: (2, 9),
-        shapes.QUADRILATERAL: (3, 16, 10),
-        shapes.TETRAHEDRON: (4, 11),
-        shapes.HEXAHEDRON: (5, 17, 12),
-    }
+    point=(15,),
+    interval=(1, 8),
+    triangle=(2, 9),
+    quadrilateral=(3, 16, 10),
+    tetrahedron=(4, 11),
+    hexahedron=(5, 17, 12),
 )
 _OTHER_ELEMENTS = dict.fromkeys((6, 13, 18), "prism") | dict.fromkeys((7, 14, 19), "pyramid")
 _HEADER = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])[ \t\r]*\n")

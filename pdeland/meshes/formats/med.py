@@ -16,14 +16,12 @@ if TYPE_CHECKING:
     from h5py import Group
 
 _ELEMENTS = shapes.element_types(
-    {
-        shapes.POINT: ("PO1",),
-        shapes.INTERVAL: ("SE2", "SE3"),
-        shapes.TRIANGLE: ("TR3", "TR6"),
-        shapes.QUADRILATERAL: ("QU4", "QU8", "QU9"),
-        shapes.TETRAHEDRON: ("TE4", "T10"),
-        shapes.HEXAHEDRON: ("HE8", "H20", "H27"),
-    }
+    point=("PO1",),
+    interval=("SE2", "SE3"),
+    triangle=("TR3", "TR6"),
+    quadrilateral=("QU4", "QU8", "QU9"),
+    tetrahedron=("TE4", "T10"),
+    hexahedron=("HE8", "H20", "H27"),
 )
 _OTHER_ELEMENTS = {"PE6": "prism", "P15": "prism", "PY5": "pyramid", "P13": "pyramid"}
 # Nodes in VTK's order, which differs only for the faces of a hexahedron. A cell is then mirrored,

@@ -30,14 +30,12 @@ _SHAPES = {
     "hex": shapes.HEXAHEDRON,
 } | {shape.name: shape for shape in shapes.CELL_SHAPES}
 _MIXED = shapes.element_types(
-    {
-        shapes.POINT: (1,),
-        shapes.INTERVAL: (2, 34),
-        shapes.TRIANGLE: (4, 36),
-        shapes.QUADRILATERAL: (5, 37, 35),
-        shapes.TETRAHEDRON: (6, 38),
-        shapes.HEXAHEDRON: (9, 48, 50),
-    }
+    point=(1,),
+    interval=(2, 34),
+    triangle=(4, 36),
+    quadrilateral=(5, 37, 35),
+    tetrahedron=(6, 38),
+    hexahedron=(9, 48, 50),
 )
 _POLYGON = 3
 _POLYGONS = {3: shapes.TRIANGLE, 4: shapes.QUADRILATERAL}

@@ -52,17 +52,9 @@ def stacked(parts: Sequence[Tangent], size: int) -> Tangent:
     ends = np.cumsum([0, *(len(part.value) for part in parts)])
     spans = list(zip(parts, map(slice, ends[:-1], ends[1:]), strict=True))
 
-    def adjoint(w: Array) -> Array:
-        total = np.zeros(size)
-        for part, span in spans:
-            total += part.adjoint(w[span])
-        return total
-
     def adjoints(rows: Array) -> Array:
-        total = np.zeros((len(rows), size))
-        for part, span in spans:
-            total += part.adjoints(np.ascontiguousarray(rows[:, span]))
-        return total
+        shares = (part.adjoints(np.ascontiguousarray(rows[:, span])) for part, span in spans)
+        return sum(shares, np.zeros((len(rows), size)))
 
     def matrix() -> Array:
         rows = np.empty((ends[-1], size))
@@ -74,7 +66,7 @@ def stacked(parts: Sequence[Tangent], size: int) -> Tangent:
     return Tangent(
         np.concatenate([np.zeros(0), *(part.value for part in parts)]),
         lambda h: np.concatenate([np.zeros(0), *(part.derivative(h) for part in parts)]),
-        adjoint,
+        lambda w: sum((part.adjoint(w[span]) for part, span in spans), np.zeros(size)),
         all(part.tight for part in parts),
         matrix if all(part.matrix for part in parts) else None,
         lambda rows: np.hstack([rows[:, :0], *(part.derivatives(rows) for part in parts)]),

@@ -205,12 +205,10 @@ class TimeDependentOperator(FormOperator[Value, Any]):
                 values = self._with_previous(inputs, level.state)
                 self._verify_once(values)
                 try:
-                    level = TimeLevel(
-                        n, self._solve_from(values, level.state).state, inputs, settings
-                    )
+                    state = self._solve_from(values, level.state).state
                 except SolverError as error:
                     raise SolverError(f"At time {self.times[n]:g}: {error}") from None
-                yield level
+                yield (level := TimeLevel(n, state, inputs, settings))
 
     def _integrate(self, x: Array, last: int, data: Array | None = None) -> Trajectory:
         """March up to this level, and add the readings to `data`."""

@@ -1,7 +1,5 @@
 """`kind = "diffusion"`."""
 
-from types import MappingProxyType
-
 from pdeland.models.diffusion import diffusion_residual
 from pdeland.problem.config.schema import Field, field, key
 from pdeland.problem.config.sections import ModelSection
@@ -67,5 +65,5 @@ class DiffusionModel(ModelSection):
 class DiffusionKind(SteadyKind):
     model: DiffusionModel
     equation = "−div(a grad u) + c u = f: find the conductivity a"
-    coefficients = MappingProxyType({"a": CONDUCTIVITY, "c": ABSORPTION, "f": SOURCE})
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+    coefficients = {"a": CONDUCTIVITY, "c": ABSORPTION, "f": SOURCE}
+    example = {"problem.toml": _EXAMPLE}

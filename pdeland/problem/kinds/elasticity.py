@@ -1,6 +1,5 @@
 """`kind = "elasticity"`."""
 
-from types import MappingProxyType
 from typing import Self
 
 from pdeland.errors import InputError
@@ -61,13 +60,11 @@ class ElasticityKind(EquationKind):
     model: ElasticityModel
     equation = "−div σ(u) = f for an isotropic elastic body: find Young's modulus E"
     condition = VectorCondition
-    coefficients = MappingProxyType(
-        {
-            "E": Coefficient("Young's modulus E", is_positive=True, scale="log"),
-            "nu": Coefficient("Poisson's ratio ν"),
-        }
-    )
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+    coefficients = {
+        "E": Coefficient("Young's modulus E", is_positive=True, scale="log"),
+        "nu": Coefficient("Poisson's ratio ν"),
+    }
+    example = {"problem.toml": _EXAMPLE}
 
     def check(self, settings: Contents[Self]) -> None:
         super().check(settings)

@@ -1,6 +1,5 @@
 """`kind = "heat"`."""
 
-from types import MappingProxyType
 from typing import Self
 
 from pdeland.errors import InputError
@@ -67,17 +66,15 @@ class HeatKind(EquationKind):
     model: HeatModel
     time: TimeSection
     equation = "∂u/∂t − div(a grad u) + wind·grad u + c u = f: find a source, a, or u at the start"
-    coefficients = MappingProxyType(
-        {
-            "source": Coefficient("source"),
-            "a": CONDUCTIVITY,
-            "c": ABSORPTION,
-            "f": SOURCE,
-            "capacity": Coefficient("heat capacity", is_positive=True, default=1.0),
-            "u0": Coefficient("initial state"),
-        }
-    )
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+    coefficients = {
+        "source": Coefficient("source"),
+        "a": CONDUCTIVITY,
+        "c": ABSORPTION,
+        "f": SOURCE,
+        "capacity": Coefficient("heat capacity", is_positive=True, default=1.0),
+        "u0": Coefficient("initial state"),
+    }
+    example = {"problem.toml": _EXAMPLE}
 
     @property
     def own_unknown(self) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import MappingProxyType, ModuleType
+from types import ModuleType
 from typing import Self
 
 from pdeland.errors import InputError, warn
@@ -131,8 +131,8 @@ class PythonKind(EquationKind):
     equation = "a UFL residual from a Python file"
     condition = VectorCondition
     copies_mesh = False  # The user's code may sum over all ranks.
-    coefficients = MappingProxyType({"x": Coefficient("unknown x")})
-    example = MappingProxyType({"problem.toml": _EXAMPLE, "model.py": _EXAMPLE_MODEL})
+    coefficients = {"x": Coefficient("unknown x")}
+    example = {"problem.toml": _EXAMPLE, "model.py": _EXAMPLE_MODEL}
 
     def check(self, settings: Contents[Self]) -> None:
         super().check(settings)

@@ -1,7 +1,5 @@
 """`kind = "reaction"`."""
 
-from types import MappingProxyType
-
 from pdeland.problem.config.schema import Field, field, key
 from pdeland.problem.config.sections import ModelSection
 from pdeland.problem.kinds.diffusion import SteadyKind
@@ -47,5 +45,5 @@ class ReactionModel(ModelSection):
 class ReactionKind(SteadyKind):
     model: ReactionModel
     equation = "−div(a grad u) + c u = f: find the absorption c"
-    coefficients = MappingProxyType({"c": ABSORPTION, "a": CONDUCTIVITY, "f": SOURCE})
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+    coefficients = {"c": ABSORPTION, "a": CONDUCTIVITY, "f": SOURCE}
+    example = {"problem.toml": _EXAMPLE}

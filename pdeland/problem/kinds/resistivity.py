@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from types import MappingProxyType
 
 from pdeland.errors import InputError
 from pdeland.meshes import Domain
@@ -120,10 +119,8 @@ class ResistivityKind(Kind):
     data: SurveyData
     simulate: SurveySimulation
     equation = "−div(grad u / ρ) = I δ in the ground: find the resistivity ρ"
-    coefficients = MappingProxyType(
-        {"rho": Coefficient("resistivity ρ (Ωm)", is_positive=True, scale="log")}
-    )
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+    coefficients = {"rho": Coefficient("resistivity ρ (Ωm)", is_positive=True, scale="log")}
+    example = {"problem.toml": _EXAMPLE}
     written_suffixes = (*UNIFIED_SUFFIXES, ".csv", ".txt")
     builds_mesh = True
 

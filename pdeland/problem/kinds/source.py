@@ -1,7 +1,5 @@
 """`kind = "source"`."""
 
-from types import MappingProxyType
-
 from pdeland.models.diffusion import diffusion_residual
 from pdeland.problem.config.schema import Field, field, key
 from pdeland.problem.config.sections import ModelSection
@@ -51,10 +49,12 @@ class SourceModel(ModelSection):
 class SourceKind(EquationKind):
     model: SourceModel
     equation = "−div(a grad u) + g(u) = x: find the source x"
-    coefficients = MappingProxyType(
-        {"source": Coefficient("source"), "a": CONDUCTIVITY, "g": Coefficient("reaction g")}
-    )
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+    coefficients = {
+        "source": Coefficient("source"),
+        "a": CONDUCTIVITY,
+        "g": Coefficient("reaction g"),
+    }
+    example = {"problem.toml": _EXAMPLE}
 
     def residual(self, terms: Terms) -> ufl.Form:
         a, g = terms.coefficient("a"), terms.coefficient("g", u=terms.u)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pdeland.errors import InputError
-from pdeland.files.atomic import move_into_place, writing
+from pdeland.files.atomic import replacing
 from pdeland.files.text import FilePath
 from pdeland.methods.result import Result
 from pdeland.report.plotting.components import scalar_components
@@ -166,14 +166,8 @@ def _save(figure: Figure, path: Path) -> None:
     if kind not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path} is not a picture's name. End it in .png, .pdf or .svg.")
     # Ranks that share no mesh each write the picture, so each needs a partial file of its own.
-    own = path.with_name(f".{uuid.uuid4().hex}")
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            figure.savefig(own, format=kind, dpi=130, bbox_inches="tight")
-            move_into_place(own, path)
-        finally:
-            own.unlink(missing_ok=True)
+    with replacing(path, by=f".{uuid.uuid4().hex}") as own:
+        figure.savefig(own, format=kind, dpi=130, bbox_inches="tight")
 
 
 def plot(

@@ -106,7 +106,7 @@ class Folder:
     @contextmanager
     def staged(self) -> Iterator[Path]:
         """Yield a scratch folder. When the block ends, its files replace the earlier results."""
-        on_root(self._comm, self._make_staging)
+        on_root(self._comm, writing(self.path)(self._staging.mkdir))
         try:
             yield self._staging
         except InputError:
@@ -115,10 +115,6 @@ class Folder:
                 shutil.rmtree(self._staging, ignore_errors=True)
             raise
         on_root(self._comm, self._publish)
-
-    def _make_staging(self) -> None:
-        with writing(self.path):
-            self._staging.mkdir()
 
     def _publish(self) -> None:
         with writing(self.path):

@@ -21,7 +21,7 @@ from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 
 # Adds a Function at a time. Collective.
-type Write = Callable[[fem.Function, float], None]
+type Write = Callable[[fem.Function, float], object]
 
 _UNTYPED_ITEM = re.compile(r"<DataItem(?![^>]*NumberType)")
 _WHOLE_ITEM = re.compile(r'NumberType="Int"(?![^>]*Precision)')
@@ -71,11 +71,7 @@ def _by_root(path: Path, mesh: Mesh) -> Iterator[Write]:
     cells = comm.gather(nodes.local_to_global(local.ravel()).reshape(local.shape))
     points = comm.gather(mesh.geometry.x[: nodes.size_local, : mesh.geometry.dim])
     if comm.rank > 0:
-
-        def send(function: fem.Function, time: float) -> None:
-            values_of(function)
-
-        yield send
+        yield lambda function, _: values_of(function)
         return
     domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
     whole = create_mesh(MPI.COMM_SELF, np.vstack(cells), domain, np.vstack(points))

@@ -211,11 +211,9 @@ class Residual:
         else:
             direction = spare_function(function.function_space, "direction")
             slots = [direction]
-        forms = [terms.differentiated(row, function, direction) for row in rows]
-        self._sensitivities[source, transposed] = (
-            slots,
-            [VectorForm(f, self.compiler) for f in forms],
-        )
+        forms = (terms.differentiated(row, function, direction) for row in rows)
+        compiled = [VectorForm(form, self.compiler) for form in forms]
+        self._sensitivities[source, transposed] = slots, compiled
         return self._sensitivities[source, transposed]
 
     def __call__(self, values: Values) -> Array:

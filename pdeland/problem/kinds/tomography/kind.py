@@ -1,7 +1,5 @@
 """`kind = "tomography"`."""
 
-from types import MappingProxyType
-
 from pdeland.errors import InputError
 from pdeland.models.tomography import Tomography
 from pdeland.operators.calibration import calibrate
@@ -74,8 +72,8 @@ def _calibrated(context: ProblemContext, model: Tomography, misfit: float) -> di
 
 class TomographyKind(electrodes.ElectrodeKind):
     equation = "div(σ grad u) = 0 with electrodes: find the conductivity σ"
-    coefficients = MappingProxyType({"sigma": Coefficient("conductivity σ", is_positive=True)})
-    example = MappingProxyType({"problem.toml": _EXAMPLE})
+    coefficients = {"sigma": Coefficient("conductivity σ", is_positive=True)}
+    example = {"problem.toml": _EXAMPLE}
 
     def check(self, settings: Contents[electrodes.ElectrodeKind]) -> None:
         if len(settings.experiments) > 1:
