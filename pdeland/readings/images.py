@@ -129,10 +129,8 @@ def image_table(paths: list[Path], frame: ImageFrame, options: ReadOptions) -> L
         raise InputError(f"{source} is an image, so columns can only choose its value's channels.")
     channels: list[tuple[str, np.ma.MaskedArray]] = []
     for path in paths:
-        pixels, is_chosen = (
-            read_pixels(path, options.sheet, options.text),
-            "value" in options.choices,
-        )
+        pixels = read_pixels(path, options.sheet, options.text)
+        is_chosen = "value" in options.choices
         channels += _named_channels(path, pixels, corners.shape[1], is_chosen=is_chosen).items()
     if len(shapes := {own.shape for _, own in channels}) > 1:
         raise InputError(f"{source} differ in size: {' and '.join(map(str, sorted(shapes)))}.")

@@ -109,6 +109,8 @@ def from_variables(
         currents, broken = mended(currents)
         readings[broken] = np.nan
     if factors is not None:
+        if len(factors) != readings.shape[1]:
+            raise InputError(f"{path} needs voltages for each of its {len(factors)} measurements.")
         factors, broken = mended(factors)
         readings[:, broken] = np.nan
     return Voltages(_usable(str(path), readings), currents, factors)
@@ -146,7 +148,7 @@ def from_table(table: Table, shape: tuple[int, int] | None) -> Voltages:
         columns = columns[1:]
     matrix = np.column_stack([table.numbers(column) for column in columns])
     # A heading of the measurements' numbers looks like a row of readings.
-    if matrix.shape[1] > 2 and _counts_rows(matrix[0]):
+    if len(matrix) > 1 and matrix.shape[1] > 2 and _counts_rows(matrix[0]):
         matrix = matrix[1:]
         if _counts_rows(matrix[:, 0]):
             matrix = matrix[:, 1:]

@@ -68,6 +68,19 @@ def test_tables_of_voltages(text, tmp_path):
     assert np.array_equal(pl.read_voltages(tmp_path / "u.csv", shape=(5, 16)).readings, VOLTAGES)
 
 
+def test_a_lone_row_of_voltages_is_no_heading(tmp_path):
+    (tmp_path / "u.csv").write_text("1,2,3,4\n")
+    assert pl.read_voltages(tmp_path / "u.csv").readings.tolist() == [[1, 2, 3, 4]]
+
+
+def test_voltages_must_fit_their_measurement_patterns_even_without_currents(tmp_path):
+    np.savez(tmp_path / "u.npz", U=VOLTAGES, Mpat=ADJACENT)
+    assert np.array_equal(pl.read_voltages(tmp_path / "u.npz").readings, VOLTAGES)
+    np.savez(tmp_path / "u.npz", U=VOLTAGES, Mpat=ADJACENT[:15])
+    with pytest.raises(pl.InputError, match="15 measurements"):
+        pl.read_voltages(tmp_path / "u.npz")
+
+
 @pytest.mark.parametrize("count", [5, 16])
 def test_matlab_files_have_a_column_for_each_injection(count, tmp_path):
     voltages, path = np.random.default_rng(0).normal(size=(count, 16)), tmp_path / "u.mat"

@@ -1,4 +1,5 @@
 import contextlib
+import re
 import warnings
 
 from pdeland import InputError
@@ -78,6 +79,10 @@ SAVED = {
     "records called mean": "kind,x,y,u\n" + "".join(f"mean,{row}\n" for row in BODY.split()),
     "wide brackets": "x\uff08m\uff09,\uff59【m】,u\n" + BODY,
     "constant z": "x,y,u,z\n" + BODY.replace("\n", ",7\n"),
+    "spaced dates": "date,x,y,u\n" + "".join(f"14 Mar 2024 10:00,{r}\n" for r in BODY.split()),
+    "spaced dates, no header": "".join(f"{r},Mar 14 2024 10:00\n" for r in BODY.split()),
+    "spaced labels": "x,y,site,u\n" + re.sub(r",(?=[^,\n]*$)", ",Well 3 12 B,", BODY, flags=re.M),
+    "spaces, commas and labels": "x y site u\n0,5 0,25 A -1,125\n1,5 0,75 B 1234,5\n2 1 C 3\n",
     "joined files": CLEAN.replace("2,1,3", "x,y,u\n2,1,3"),
 }
 
@@ -189,6 +194,11 @@ def test_array_files(tmp_path):
         path.write_bytes(path.read_bytes()[:150])
         with pytest.raises(InputError, match=path.name):
             read_readings(path, dimension=2)
+    spare = [(f"channel_{i}", float) for i in range(600)]
+    records = np.zeros(len(TRUTH), [(name, float) for name in named] + spare)
+    records["x"], records["y"], records["u"] = TRUTH.T
+    np.save(tmp_path / "wide.npy", records)
+    assert_true(read_readings(tmp_path / "wide.npy"))
     np.save(tmp_path / "objects.npy", np.array([{}, {}]))
     with pytest.raises(InputError, match="pickled"):
         read_readings(tmp_path / "objects.npy")

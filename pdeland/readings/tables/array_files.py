@@ -22,6 +22,7 @@ _POINT_NAMES = re.compile(
 # A matrix with at most this many rows, and more columns, holds a record in each column.
 _MAX_FIELDS = 7
 # The header of an npy file, which is one line, gives Python objects the type |O.
+_LONGEST_HEADER = 1_000_000  # A record with hundreds of fields is beyond NumPy's own limit.
 _OBJECTS = re.compile(rb"(?s)\x93NUMPY.{4}[^\n]*'\|O\d?'")
 
 type _Arrays = Iterator[tuple[str, np.ndarray]]
@@ -103,7 +104,7 @@ def _numpy(path: Path) -> _Arrays:
             f"{path} holds pickled Python objects, which are not loaded because they can run "
             "code. Save arrays of numbers or strings."
         )
-    loaded = np.load(io.BytesIO(content), allow_pickle=False)
+    loaded = np.load(io.BytesIO(content), allow_pickle=False, max_header_size=_LONGEST_HEADER)
     for name, array in loaded.items() if isinstance(loaded, Mapping) else [("", loaded)]:
         if array.dtype.names:
             yield from ((f"{name}.{key}".lstrip("."), array[key]) for key in array.dtype.names)
@@ -115,7 +116,9 @@ def _holds_objects(content: bytes) -> bool:
     if not content.startswith(b"PK"):
         return bool(_OBJECTS.match(content))
     with ZipFile(io.BytesIO(content)) as archive:
-        return any(_OBJECTS.match(archive.open(n).read(10_000)) for n in archive.namelist())
+        return any(
+            _OBJECTS.match(archive.open(n).read(_LONGEST_HEADER)) for n in archive.namelist()
+        )
 
 
 def _matlab(path: Path) -> _Arrays:

@@ -24,6 +24,8 @@ _TOA5 = re.compile(r'"?TOA5"?,.*\n(.*)\n(.*)\n.*\n')
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: ?[(\[][^\d)\]][^)\]]{0,40}[)\]])?)')
 _SPACED_STAMP = re.compile(r'(?<!\S)\d+[-/.]\d+[-/.]\d+ \d+:\d\d[^\s"]*(?: [AP]M\b)?')
+_TEXT = re.compile(r"(?<![^,])[^,]*[^\W\deE][^,]*")
+_DATE = re.compile(r"\b[^\W\d]{3,}\.? (?:\d\d? )?\d{4} \d\d?:")
 _MAX_SAMPLE_CELLS = 40
 
 
@@ -128,13 +130,20 @@ def _evident_delimiter(text: str, decimal: str | None) -> str:
         counts = [sum(map(looks_numeric, row)) for row in rows]
         return sum(count > 1 for count in counts), sum(count > 0 for count in counts)
 
+    def has_header(delimiter: str) -> bool:
+        rows = [(len(row), any(map(looks_numeric, row))) for row in split(delimiter)]
+        return any(width > 1 and not own and (width, True) in rows for width, own in rows)
+
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     best = max(_DELIMITERS, key=scores.__getitem__)
     if best == "," and scores[","][0]:
         # "0,5;2;1,5" and "0,5 1,5" split at commas too, but into pieces that straddle two cells.
+        # A text such as "14 Mar 2024 10:00" or "Well 3 12" only seems to.
+        labels = _DATE if has_header(" ") or not has_header(",") else _TEXT
+        plain = [labels.sub("", line) for line in sample]
         for other in _DELIMITERS:
             straddling = re.compile(rf"\d{re.escape(other)}\s*[-+]?\d")
-            straddled = sum(bool(straddling.search(line)) for line in sample)
+            straddled = sum(map(bool, map(straddling.search, plain if other == " " else sample)))
             fits = 2 * min(straddled, scores[other][0]) > scores[","][0]
             if other != "," and (fits or (decimal == "," and scores[other] == scores[","])):
                 return other
