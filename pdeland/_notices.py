@@ -10,10 +10,10 @@ _LOG = logging.getLogger("pdeland")
 
 
 class Notice:
-    """A line at level INFO that comes, and is repeated, while the user waits. Short waits add up.
+    """A line at level INFO that comes while the user waits. Short waits add up.
 
     Args:
-        activity: What is going on, or what makes the line from the seconds waited so far.
+        activity: What is going on, said once. Or makes a repeated line from the seconds so far.
     """
 
     FIRST_SECONDS, LATER_SECONDS = 3.0, 20.0  # Until then, silence does not look like a hang.
@@ -21,7 +21,7 @@ class Notice:
 
     def __init__(self, activity: str | Callable[[float], str]) -> None:
         self._line = activity if callable(activity) else lambda _: f"{activity} ..."
-        self._waited, self._due = 0.0, self.FIRST_SECONDS
+        self._waited, self._due, self._repeats = 0.0, self.FIRST_SECONDS, callable(activity)
 
     @contextmanager
     def if_slow(self, *, silent: bool = False) -> Iterator[None]:
@@ -37,6 +37,8 @@ class Notice:
                 waited = time.monotonic() - began
                 _LOG.info("%s", self._line(waited))
                 self._due = waited + self.LATER_SECONDS
+                if not self._repeats:
+                    return
 
         watcher = threading.Thread(target=watch, daemon=True)
         watcher.start()

@@ -5,9 +5,7 @@ import argparse
 from pdeland.cli.console import DONE, Console, add_problem_arguments, settings_of
 from pdeland.errors import InputError
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_problem_arguments(parser)
+add_arguments = add_problem_arguments
 
 
 def run(options: argparse.Namespace, console: Console) -> int:

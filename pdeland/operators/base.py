@@ -152,23 +152,23 @@ class ArrayOperator[X, Y](ABC):
     is_linear = False
 
     @property
-    def _wrapped(self) -> Sequence["ArrayOperator[X, Any]"]:
+    def _made_of(self) -> Sequence["ArrayOperator[X, Any]"]:
         return []
 
     @overridable
     def smoothness_order(self) -> int | None:
         """That of `Smoothness`, if the physics says so. Otherwise `invert` chooses."""
-        return min(filter(None, (own.smoothness_order for own in self._wrapped)), default=None)
+        return min(filter(None, (own.smoothness_order for own in self._made_of)), default=None)
 
     @overridable
     def least_chi_squared(self) -> float:
         """`invert` fits no closer than this, in units of the stated variance."""
-        return max((own.least_chi_squared for own in self._wrapped), default=0.0)
+        return max((own.least_chi_squared for own in self._made_of), default=0.0)
 
     @overridable
     def ranks(self) -> MPI.Comm | None:
         """Those that share out a system's experiments."""
-        return next(filter(None, (own.ranks for own in self._wrapped)), None)
+        return next(filter(None, (own.ranks for own in self._made_of)), None)
 
     @abstractmethod
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
@@ -218,11 +218,15 @@ class _UserOperator[X, Y](ArrayOperator[X, Y]):
         self.codomain = as_space(operator.codomain, data)
 
     @property
-    def _wrapped(self) -> Sequence[ArrayOperator[X, Y]]:
+    def _made_of(self) -> Sequence[ArrayOperator[X, Y]]:
         return [self._operator] if isinstance(self._operator, ArrayOperator) else []
 
+    def start(self) -> Array:
+        own = [operator for operator in self._made_of if operator.domain is self.domain]
+        return self.domain.array(own[0].start()) if own else super().start()
+
     def physical(self, x: X | Array) -> X:
-        transforms = [own for own in self._wrapped if own._wrapped]
+        transforms = [own for own in self._made_of if own._made_of]
         return transforms[0].physical(x) if transforms else super().physical(x)
 
     def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:

@@ -124,9 +124,8 @@ class Separable(Penalty):
 
     def dual_norm(self, g: Array) -> float:
         g = self.space.array(g)
-        return float(
-            np.sqrt(sum(s * part.dual_norm(g[span]) ** 2 for part, span, s in self._each()))
-        )
+        squares = (s * part.dual_norm(g[span]) ** 2 for part, span, s in self._each())
+        return float(np.sqrt(sum(squares)))
 
     def steepest(self, g: Array) -> Array:
         h, total = np.zeros(len(g)), self.dual_norm(g)
@@ -140,9 +139,8 @@ class Separable(Penalty):
         def measured() -> tuple[list[float], list[float]]:
             # Copies, since a start fixes a default β.
             starts = [copy.copy(p).start(x0[span], lambda _: 1.0)[0] for p, span, _ in self._each()]
-            return Balance(misfit, self.parts, self._spans, np.concatenate(starts)).measure(
-                self.clip
-            )
+            balance = Balance(misfit, self.parts, self._spans, np.concatenate(starts))
+            return balance.measure(self.clip)
 
         self._measured, self.scales = measured, self._given or scales_for(measured()[0])
 
@@ -197,9 +195,8 @@ class Separable(Penalty):
                 ascents.append((part.ascent(), span))
                 images[:, span], base[span] = s * rows[:, span], s * xi[span]
             else:
-                images[:, span] = s * part.linearized(s * last.xi[span], last.x[span])(
-                    rows[:, span]
-                )
+                slope = part.linearized(s * last.xi[span], last.x[span])
+                images[:, span] = s * slope(rows[:, span])
                 base[span] = last.x[span] + last.multipliers @ images[:, span]
         x, t, _ = ascend(ascents, base, half_spaces, images)
         xi = xi - t @ rows

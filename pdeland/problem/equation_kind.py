@@ -144,9 +144,8 @@ class EquationKind(sensors.PointKind):
             return Forward(operator, states, used=used)
         places = [list(terms.parameters).index(terms.links[link].name) for link in links]
         outer = ParameterMap(operator, joint_space(context), list(zip(places, links, strict=True)))
-        return Forward(
-            outer, lambda x: states(outer.inner_argument(outer.domain.array(x))), used=used
-        )
+        inner, space = outer.inner_argument, outer.domain
+        return Forward(outer, lambda x: states(inner(space.array(x))), used=used)
 
 
 def _inputs(residual: ufl.Form, observed: fem.FunctionSpace | Expr) -> list[_Holder]:

@@ -1,1 +1,1 @@
-"""What a run leaves behind: checkpoints, result files, pictures and the page."""
+"""What a run leaves behind: result files, pictures and the page."""

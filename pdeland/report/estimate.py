@@ -53,11 +53,8 @@ class Estimate:
             self.arrays["truth"] = unknown.truth
             if truth_size := space.norm(unknown.truth):
                 self.error = space.norm(solution - unknown.truth) / truth_size
-        self.numbers = (
-            self._numbers(unknown.parameter)
-            if isinstance(unknown.parameter, NumberParameter)
-            else {}
-        )
+        parameter = unknown.parameter
+        self.numbers = self._numbers(parameter) if isinstance(parameter, NumberParameter) else {}
 
     @property
     def has_bars(self) -> bool:

@@ -187,5 +187,35 @@ def test_a_subclass_with_its_own_linearize_keeps_what_it_inherits():
     np.testing.assert_allclose(G.physical(G.start()), -START)
 
 
+def test_a_subclass_with_its_own_linearize_keeps_its_own_start():
+    class Own(pl.MatrixOperator):
+        def linearize(self, x):
+            return super().linearize(x)
+
+        def start(self):
+            return START
+
+    np.testing.assert_array_equal(pl.System([Own(MATRIX)]).start(), START)
+
+
+def test_a_penalty_that_forwards_to_another_keeps_its_bounds():
+    class Forwarding(pl.Penalty):
+        def __init__(self, other):
+            self.other = other
+
+        def __getattr__(self, name):
+            return getattr(vars(self).get("other"), name)
+
+        def value(self, x):
+            return x @ x / 2
+
+        def mirror(self, xi):
+            return np.maximum(xi, 0)
+
+    F, penalty = pl.MatrixOperator(np.eye(3)), Forwarding(pl.Box(0))
+    result = pl.landweber(F, np.arange(3.0), noise_level=0.1, penalty=penalty)
+    assert result.uncertainty().lower[0] == 0
+
+
 def test_help_describes_the_settings():
     assert "smoothness_order" in pydoc.render_doc(pl.LogScale, renderer=pydoc.plaintext)

@@ -246,6 +246,11 @@ def test_experiments_share_a_matrix_only_if_it_is_the_same():
     assert pl.check_derivative(system, truth)
 
 
+def test_options_in_one_text_are_refused():
+    with pytest.raises(pl.InputError, match="must be a dict"):
+        model("reaction", unit_mesh(2), petsc_options="-pc_type lu")
+
+
 def test_a_slow_compilation_is_announced_only_to_those_who_listen(monkeypatch, caplog):
     monkeypatch.setattr(_jit._NOTICE, "_due", 0.1)
     monkeypatch.setattr(_jit, "_fill_cache", lambda *_: time.sleep(0.6))

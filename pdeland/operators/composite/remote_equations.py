@@ -37,9 +37,8 @@ def across_groups[X, Y](comm: MPI.Comm, domain: Space[X], codomain: Space[Y]) ->
         _ACROSS[key] = comm.Split(own.rank, members[0])
     across = _ACROSS[key]
     marks = [zlib.crc32(np.array(space.positions)) for space in (domain, codomain)]
-    if on_any_rank(
-        comm, len({*map(len, key[1:])}) > 1 or len(set(across.allgather((*marks,)))) > 1
-    ):
+    is_uneven = len({*map(len, key[1:])}) > 1
+    if on_any_rank(comm, is_uneven or len(set(across.allgather((*marks,)))) > 1):
         raise InputError(
             "The groups of ranks do not hold the same problem. Each group needs equally many "
             "ranks, the same mesh with the same partition, and all the operators."

@@ -161,7 +161,7 @@ class System[X](ArrayOperator[X, list[Any]]):
     def equations(self) -> Sequence[ArrayOperator[X, Any]]:
         return self._equations
 
-    _wrapped = equations
+    _made_of = equations
 
     def start(self) -> Array:
         return self._equations[0].start()

@@ -24,7 +24,7 @@ class Wrapper[X, Y](ArrayOperator[X, Y]):
         self.is_linear = self.inner.is_linear
 
     @property
-    def _wrapped(self) -> Sequence[ArrayOperator[X, Y]]:
+    def _made_of(self) -> Sequence[ArrayOperator[X, Y]]:
         return [self.inner]
 
     def start(self) -> Array:

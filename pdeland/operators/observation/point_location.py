@@ -31,12 +31,9 @@ class PointsOutsideError(InputError):
     `rows` has their indices. `spans` ends the message, and says where the mesh and the points lie.
     """
 
-    def __init__(self, message: str, rows: Array, spans: str = "") -> None:
-        super().__init__(message)
-        self.rows, self.spans = rows, spans
-
-    def __reduce__(self) -> tuple[type, tuple[str, Array, str]]:
-        return type(self), (str(self), self.rows, self.spans)
+    def __init__(self, message: str, rows: npt.ArrayLike = (), spans: str = "") -> None:
+        super().__init__(message)  # Unpickling passes this alone, and then sets the attributes.
+        self.rows, self.spans = np.asarray(rows), spans
 
 
 @dataclass(frozen=True)

@@ -197,10 +197,8 @@ class TimeDependentOperator(FormOperator[Value, Any]):
         """Yield the levels after this one. The user's inputs are restored after the last."""
         with closing(self._time_inputs.ticks(last, level.number, level.settings)) as ticks:
             for n in ticks:
-                knowns = self._snapshot()
-                settings = level.settings and self._time_inputs.settings(
-                    {**level.settings, **knowns}
-                )
+                knowns, earlier = self._snapshot(), level.settings
+                settings = earlier and self._time_inputs.settings({**earlier, **knowns})
                 inputs = {**knowns, **self._locals(spread, n)}
                 values = self._with_previous(inputs, level.state)
                 self._verify_once(values)
@@ -216,9 +214,8 @@ class TimeDependentOperator(FormOperator[Value, Any]):
         state = self._initial(x, self._state.owned([p.x.array for p in self._previous]))
         spread, knowns = self._spread(x), self._reader.knowns if self._schedule.uses(0) else []
         inputs = {**self._time_inputs.at_start(knowns), **self._locals(spread, 0)}
-        first = TimeLevel(
-            0, state, inputs, self._time_inputs.settings({}) if last >= self._capacity else {}
-        )
+        settings = self._time_inputs.settings({}) if last >= self._capacity else {}
+        first = TimeLevel(0, state, inputs, settings)
         march = partial(self._march, spread)
         trajectory = Trajectory(march, last, self._capacity, self._state.comm)
         level, silent = first, self._has_marched or self._state.comm.rank > 0

@@ -54,9 +54,8 @@ class TotalVariation(GradientPenalty):
 
     def _prepare(self) -> None:
         super()._prepare()
-        self._solver = DualField(
-            self._measured(self._geometry.differences), self.space, self._geometry
-        )
+        gradient = self._measured(self._geometry.differences)
+        self._solver = DualField(gradient, self.space, self._geometry)
 
     def _measured(self, gradient: DiscreteGradient) -> DiscreteGradient:
         """Return the gradient with the measure in which |∇x| is integrated."""

@@ -15,4 +15,6 @@ def kind_names() -> list[str]:
 
 def load_kind(name: str) -> "type[Kind]":
     """Return the kind of this name."""
-    return vars(importlib.import_module(f"{__name__}.{name}"))[f"{name.title()}Kind"]
+    return vars(importlib.import_module(f"{__name__}.{name}"))[
+        f"{name.title().replace('_', '')}Kind"
+    ]

@@ -69,9 +69,6 @@ class Parameter(ABC):
         """Set the start, which the file gave as `field`."""
         self.start = values
 
-    def copy_of_start(self) -> Array:
-        return self.start.copy()
-
     def nodal(self, where: str) -> Link:
         """Return a link to a Function with a value at each vertex."""
         raise InputError(f"{where} can be an unknown number, or a field in P1.")
@@ -302,5 +299,5 @@ def parameters_of(context: ProblemContext) -> dict[str, Parameter]:
 def joint_space(context: ProblemContext) -> DiagonalSpace[Any]:
     """Return the space of all unknowns, which is the unknown's own if there is one."""
     each = parameters_of(context).values()
-    spaces = [own.space.with_origin(own.copy_of_start) for own in each]
+    spaces = [own.space.with_origin(own.start.copy) for own in each]
     return JointSpace(spaces) if len(spaces) > 1 else spaces[0]

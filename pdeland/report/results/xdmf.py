@@ -89,12 +89,9 @@ def _by_root(path: Path, mesh: Mesh) -> Iterator[Write]:
 
 def _mend(path: Path) -> None:
     with writing(path):
-        path.write_text(_mended(path.read_text(encoding="utf-8")), encoding="utf-8")
-
-
-def _mended(text: str) -> str:
-    # Under any other name the includes stay unresolved, and the XDMF Reader crashes.
-    text = text.replace("https://www.w3.org/2001/XInclude", "http://www.w3.org/2001/XInclude")
-    # Without these a reader takes single precision, which rounds UTM coordinates to 0.5 m.
-    text = _UNTYPED_ITEM.sub('<DataItem NumberType="Float" Precision="8"', text)
-    return _WHOLE_ITEM.sub('NumberType="Int" Precision="8"', text)
+        text = path.read_text(encoding="utf-8")
+        # Under any other name the includes stay unresolved, and the XDMF Reader crashes.
+        text = text.replace("https://www.w3.org/2001/XInclude", "http://www.w3.org/2001/XInclude")
+        # Without these a reader takes single precision, which rounds UTM coordinates to 0.5 m.
+        text = _UNTYPED_ITEM.sub('<DataItem NumberType="Float" Precision="8"', text)
+        path.write_text(_WHOLE_ITEM.sub('NumberType="Int" Precision="8"', text), encoding="utf-8")

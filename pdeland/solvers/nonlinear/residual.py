@@ -74,6 +74,8 @@ class Residual:
         self.state, self.sources, self.solves_per_matrix = state, [*unknowns, *earlier], 2
         self._unknowns, self._volatile = list(unknowns), [*earlier, *time_inputs]
         self._time_inputs, self.compiler = list(time_inputs), compiler
+        if petsc_options and isinstance(petsc_options, str):
+            raise InputError('petsc_options must be a dict, such as {"pc_type": "lu"}.')
         self._options = dict(petsc_options) if petsc_options else None
         self.rows = rows_of(forms, state)
         varied = {id(f) for f in (*state.functions, *self.sources)}

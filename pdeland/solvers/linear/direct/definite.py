@@ -115,9 +115,8 @@ class Factoriser:
         matrix = self._product.createSubMatrix(entries, entries)
         limit = _LARGEST_OWN_LASTING if lasting else _LARGEST_OWN
         entry_count = matrix.getInfo()["nz_used"]
-        factor = _Inverse(
-            lambda: Factorisation(matrix, "definite", _FAILURE, by_mumps=entry_count > limit)
-        )
+        by_mumps = entry_count > limit
+        factor = _Inverse(lambda: Factorisation(matrix, "definite", _FAILURE, by_mumps=by_mumps))
         if not lasting or entry_count > _LARGEST_BLOCKED:
             return factor
         blocked = functools.cache(lambda: BlockFactor(rows_of(matrix)))
