@@ -21,8 +21,8 @@ _POINT_NAMES = re.compile(
 )
 # A matrix with at most this many rows, and more columns, holds a record in each column.
 _MAX_FIELDS = 7
-# The header of an npy file, which is one line, gives Python objects the type |O.
 _LONGEST_HEADER = 1_000_000  # A record with hundreds of fields is beyond NumPy's own limit.
+# The header of an npy file, which is one line, gives Python objects the type |O.
 _OBJECTS = re.compile(rb"(?s)\x93NUMPY.{4}[^\n]*'\|O\d?'")
 
 type _Arrays = Iterator[tuple[str, np.ndarray]]
@@ -116,9 +116,8 @@ def _holds_objects(content: bytes) -> bool:
     if not content.startswith(b"PK"):
         return bool(_OBJECTS.match(content))
     with ZipFile(io.BytesIO(content)) as archive:
-        return any(
-            _OBJECTS.match(archive.open(n).read(_LONGEST_HEADER)) for n in archive.namelist()
-        )
+        starts = (archive.open(name).read(_LONGEST_HEADER) for name in archive.namelist())
+        return any(map(_OBJECTS.match, starts))
 
 
 def _matlab(path: Path) -> _Arrays:
