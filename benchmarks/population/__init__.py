@@ -1,0 +1,1 @@
+"""A seeded population of inverse problems, on which `accuracy.py` judges `invert`."""
