@@ -3,6 +3,14 @@ from pdeland.checkpoints.checkpoint import Checkpoint as Checkpoint
 from pdeland.errors import InputError as InputError
 from pdeland.errors import PdelandError as PdelandError
 from pdeland.errors import SolverError as SolverError
+from pdeland.inference.error_bars import ErrorBars as ErrorBars
+from pdeland.inference.noise.model import Noise as Noise
+from pdeland.inference.priors.average import Average as Average
+from pdeland.inference.priors.base import Prior as Prior
+from pdeland.inference.priors.edges import Edges as Edges
+from pdeland.inference.priors.matern import Matern as Matern
+from pdeland.inference.priors.normal import Normal as Normal
+from pdeland.inference.priors.spots import Spots as Spots
 from pdeland.meshes import box_mesh as box_mesh
 from pdeland.meshes import read_mesh as read_mesh
 from pdeland.meshes.generators.tank import tank_mesh as tank_mesh
@@ -74,6 +82,5 @@ from pdeland.spaces.arrays import ArraySpace as ArraySpace
 from pdeland.spaces.base import add_noise as add_noise
 from pdeland.spaces.noise import estimate_noise as estimate_noise
 from pdeland.spaces.noise import noise_level_of as noise_level_of
-from pdeland.uncertainty.error_bars import ErrorBars as ErrorBars
 
 __version__: str

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 from pdeland.methods.misfit import Evaluation
-from pdeland.methods.result import Status
 from pdeland.methods.run import Run
 from pdeland.spaces.base import Array
 
@@ -14,12 +13,11 @@ VERIFYING_ACCURACY = 1e-7
 
 
 class Move(NamedTuple):
-    """The next ξ and x, the step size γ that led there, and a status if no step is to follow."""
+    """The next ξ and x, and the step size γ that led there."""
 
     xi: Array
     x: Array
     size: float
-    ending: Status | None = None
 
 
 @dataclass
@@ -31,7 +29,6 @@ class Iterate[X]:
         array: The array form of x.
         xi: The array form of ξ.
         step_size: The γ that led here.
-        ending: The status, if the step has settled here.
         residual_norm: ‖F(x) − yᵟ‖. A stochastic run estimates it from the latest samples.
         batch: The equations of this step, with their `residual`, `derivative` and `adjoint`.
         whole: The same for all equations, unless a stochastic run has left some out.
@@ -48,7 +45,7 @@ class Iterate[X]:
     run: Run = field(repr=False)
 
     def __post_init__(self) -> None:
-        self.xi, self.array, self.step_size, self.ending = self._move
+        self.xi, self.array, self.step_size = self._move
 
     @cached_property
     def x(self) -> X:

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from pdeland import _display
 from pdeland.errors import InputError
+from pdeland.inference.error_bars import ErrorBars
+from pdeland.inference.noise.model import Noise
+from pdeland.inference.priors.base import Prior
+from pdeland.methods.verdict.diagnosis import Diagnosis
 from pdeland.penalties.base import Penalty
-from pdeland.uncertainty.error_bars import ErrorBars
 
 
 class Status(StrEnum):
@@ -51,8 +54,11 @@ class Result[X]:
         penalty: The penalty as it was used, with its default β filled in.
         remarks: What the stops add to the message.
         degrees_of_freedom: How many numbers the fit has taken from the data, if the stop counts.
-        risks: After `invert`, the estimated risk of each kind of penalty tried, less the lowest.
+        risks: After `invert`, the deviance in cross-validation of each kind of prior that was
+            tried, less the lowest.
         distrusted: The places in the flat data of the outliers that a robust run found.
+        prior: After `invert`, the prior as it was learnt, or a list of them for several unknowns.
+        noise: Likewise, the noise.
     """
 
     x: X
@@ -70,6 +76,9 @@ class Result[X]:
     degrees_of_freedom: float | None = None
     risks: dict[str, float] = field(default_factory=dict, repr=False)
     distrusted: tuple[int, ...] = ()
+    prior: Prior | list[Prior] | None = field(default=None, repr=False)
+    noise: Noise | None = field(default=None, repr=False)
+    _diagnosis: Diagnosis = field(default=Diagnosis(), repr=False)
     _error_bars: Callable[[], ErrorBars[X]] | None = field(default=None, repr=False, compare=False)
     _obstacle: str = field(default="", repr=False)  # Why the run stalled, if that is known.
 
@@ -89,9 +98,43 @@ class Result[X]:
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the model, which cannot be pickled."""
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {
-            "_error_bars": None
-        }
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {"_error_bars": None}
+
+    def unless_interrupted(self) -> Self:
+        if self.status == Status.INTERRUPTED:
+            raise Interrupted(self)
+        return self
+
+    @property
+    def concerns(self) -> list[str]:
+        """The reasons to doubt the result of a finished run."""
+        is_judged = self.status in (Status.CONVERGED, Status.STALLED) and not self._obstacle
+        return list(self._diagnosis.concerns()) if is_judged else []
+
+    @property
+    def grade(self) -> str:
+        """Whether the result can be trusted: "good", "doubtful" or "bad"."""
+        return self._verdict[0]
+
+    @property
+    def _verdict(self) -> tuple[str, str]:
+        """The grade, and one sentence that explains it."""
+        if self._obstacle:
+            return "bad", "The run could not leave its start. Do not rely on this result."
+        if self.status == Status.STALLED:
+            return "bad", "The model cannot explain the readings. Do not rely on this result."
+        if self.status != Status.CONVERGED:
+            return "bad", "The run is unfinished. Do not rely on this result yet."
+        if self.concerns:
+            return "doubtful", "The run met its stopping rule, but there are reasons for doubt."
+        if self.heuristic:
+            unchecked = "the stop was heuristic: no noise level checks it"
+            return "doubtful", f"The fit is plausible, but {unchecked}."
+        if self.threshold is None and self.degrees_of_freedom is None:
+            advice = "Compare the residuals with the noise."
+            return "doubtful", f"The run took its planned iterations. {advice}"
+        return "good", "The model explains the readings to within their noise."
 
     def _repr_html_(self) -> str:
         """Show the summary and the picture in a notebook."""

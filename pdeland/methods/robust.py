@@ -1,25 +1,60 @@
-"""The Huber-type misfit, and the advice to use it."""
+"""The Huber-type misfit of `landweber`, which limits the pull of readings far from the fit."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from pdeland.methods.misfit import Misfit
-from pdeland.methods.result import Result, Status
-from pdeland.spaces.base import Array
+from pdeland.spaces.base import Array, Space
 from pdeland.spaces.product import ProductSpace
-from pdeland.uncertainty.outliers import Outliers
+from pdeland.spaces.stacks import diagonal_weights, entry_shares
 
-# A fit that stops early leaves up to 5 deviations at sharp features. These are further out.
-_CONSPICUOUS = 6.0
-_FEWEST_TO_JUDGE = 20
-# Outliers are worth a word if limiting their pull would change the residual by the first share. If
-# they are rare, they may be a sharp feature that is not fitted yet, and need the second.
-_HARM, _RARE = (0.15, 0.5), 1e-3
-# A fit that leaves this share of the first residual is one to exact data.
-_EXACT = 1e-5
+import numpy as np
 
 
-def _deviation(misfit: Misfit, outliers: Outliers, residual: Array) -> float:
+class Outliers:
+    """Judges the residuals in one space of data. Deviations are in the data's norm."""
+
+    # Huber's function lets a reading pull in proportion up to this many deviations, which changes
+    # 1 clean reading in 400. From the second number on, the pull fades.
+    _FULL_PULL, _FADING = 3.0, 6.0
+    # A clean reading lies this far out less than once in 100,000.
+    _DISTRUSTED = 4.5
+
+    def __init__(self, space: Space) -> None:
+        self._space, weights = space, diagonal_weights(space)
+        if weights is None:
+            noise = space.random(np.random.default_rng(0))
+            weights = space.counted * space.dot(noise, noise) / space.dimension
+        self.roots, self._shares = np.sqrt(weights), entry_shares(space)
+
+    def deviation(self, residual: Array) -> float:
+        """Estimate the deviation of one reading. Up to a tenth of them may be wild."""
+        squares, square = (self.roots * residual) ** 2, math.inf
+        for _ in range(100):
+            clipped = np.minimum(squares, self._FULL_PULL**2 * square)
+            before, square = (
+                square,
+                self._space.total(self._shares @ clipped) / self._space.dimension,
+            )
+            if square >= 0.999 * before or not square:
+                break
+        return math.sqrt(square)
+
+    def tamed(self, residual: Array, deviation: float) -> Array:
+        """Return the residual with the pull of far readings limited."""
+        tiny = np.finfo(float).tiny
+        nearness = deviation / np.maximum(np.abs(self.roots * residual), 1e-3 * deviation + tiny)
+        pull = np.minimum(self._FULL_PULL * nearness, 1) * np.minimum(self._FADING * nearness, 1)
+        return residual * pull
+
+    def distrusted(self, residual: Array, deviation: float, limit: float = _DISTRUSTED) -> Array:
+        """Return the places of the far readings among all, the same on every rank."""
+        space = self._space
+        far = space.positions[np.abs(self.roots * residual) > limit * deviation]
+        return np.unique(np.concatenate(space.comm.allgather(far)))
+
+
+def deviation_of(misfit: Misfit, outliers: Outliers, residual: Array) -> float:
     stated = misfit.variance_among(misfit.readings) or 0.0
     return max(outliers.deviation(residual), stated**0.5)
 
@@ -29,36 +64,7 @@ def make_robust(misfit: Misfit) -> None:
 
     def screen(batch: Sequence[int], residual: Array) -> Array:
         outliers = Outliers(ProductSpace([misfit.equations[i].codomain for i in batch]))
-        return outliers.tamed(residual, _deviation(misfit, outliers, residual))
+        return outliers.tamed(residual, deviation_of(misfit, outliers, residual))
 
     misfit.screens.append(screen)
     misfit.is_robust = True
-
-
-def with_outliers[X](
-    result: Result[X], misfit: Misfit, residual: Array, *, advise: bool
-) -> Result[X]:
-    """Add the readings that a robust run distrusts, or else the advice to make it robust."""
-    is_judged = result.status in (Status.CONVERGED, Status.STALLED) and misfit.noise_level != 0
-    # A fit that uses most of the readings leaves residuals of very different sizes.
-    is_judged &= advise and (result.degrees_of_freedom or 0) < misfit.readings / 2
-    is_judged &= result.residual_norm > _EXACT * result.history[0].residual_norm
-    if not (misfit.is_robust or (is_judged and misfit.readings >= _FEWEST_TO_JUDGE)):
-        return result
-    outliers = Outliers(misfit.operator.codomain)
-    deviation = _deviation(misfit, outliers, residual)
-    if misfit.is_robust:
-        far = outliers.distrusted(residual, deviation)
-        remark = f"It distrusts {len(far)} of the {misfit.readings} readings."
-        result = replace(result, distrusted=tuple(far.tolist()))
-    else:
-        far = outliers.distrusted(residual, deviation, _CONSPICUOUS)
-        space, is_rare = misfit.operator.codomain, len(far) < _RARE * misfit.readings
-        harm = space.distance(residual, outliers.tamed(residual, deviation))
-        if harm < _HARM[is_rare] * space.norm(residual):
-            return result
-        remark = (
-            f"{len(far)} of the {misfit.readings} readings lie far from the fit. If they are "
-            "outliers, set robust to true."
-        )
-    return replace(result, remarks=(*result.remarks, remark)) if len(far) else result

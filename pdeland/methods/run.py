@@ -19,9 +19,7 @@ type Notes = Mapping[str, Any]
 class Findings(TypedDict, total=False):
     """The attributes of the result that a part may set."""
 
-    penalty: Penalty
     degrees_of_freedom: float
-    risks: dict[str, float]
 
 
 @dataclass

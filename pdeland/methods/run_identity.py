@@ -71,7 +71,7 @@ def identify(run: Run, parts: Mapping[str, Sequence[object]]) -> Identity:
     for aspect, group in parts.items():
         outline[aspect], details[aspect] = [], []
         for part in group:
-            outline[aspect].append(type(part).__name__)
+            outline[aspect].append(getattr(part, "stored_name", type(part).__name__))
             for name, value in sorted(_settings(part).items()):
                 if name[0] != "_":
                     marks = outline if _is_in_outline(name, value) else details

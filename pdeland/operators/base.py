@@ -166,6 +166,11 @@ class ArrayOperator[X, Y](ABC):
         return max((own.least_chi_squared for own in self._made_of), default=0.0)
 
     @overridable
+    def fixed(self) -> Array | bool:
+        """Which entries of the unknown F leaves at their start."""
+        return next((own.fixed for own in self._made_of), False)
+
+    @overridable
     def ranks(self) -> MPI.Comm | None:
         """Those that share out a system's experiments."""
         return next(filter(None, (own.ranks for own in self._made_of)), None)

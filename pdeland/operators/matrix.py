@@ -113,6 +113,7 @@ class IntegralOperator(MatrixOperator):
         masses = ArraySpace(
             len(t), _trapezoid_weights(t, "nodes") if weights is None else weights
         ).weights
+        is_quadrature = point_weights is None
         if point_weights is None:
             point_weights = masses if points is None else _trapezoid_weights(s, "points")
         with np.errstate(all="ignore"):
@@ -124,3 +125,5 @@ class IntegralOperator(MatrixOperator):
         matrix = _compressed(np.broadcast_to(values, (len(s), len(t))) * masses)
         super().__init__(matrix, domain_weights=masses, codomain_weights=point_weights)
         self.domain = NodeSpace(t, masses)
+        if is_quadrature:
+            self.codomain = NodeSpace(s, point_weights)

@@ -6,7 +6,8 @@ from typing import Any
 
 from pdeland.errors import InputError, warn
 from pdeland.methods.inversion.invert import invert
-from pdeland.methods.landweber import STEPS, landweber
+from pdeland.methods.landweber import landweber
+from pdeland.methods.preparation import STEPS
 from pdeland.methods.result import Result
 from pdeland.methods.sampling import Sampling
 from pdeland.methods.stops.base import Stop

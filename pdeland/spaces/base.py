@@ -148,10 +148,15 @@ class DiagonalSpace[X](Space[X]):
 
     weights: Array
 
+    @overridable
+    def volumes(self) -> Array:
+        """What each entry stands for, which `with_weights` leaves as it is."""
+        return self.weights
+
     def with_weights(self, weights: Array) -> Self:
         """Return this space with other weights in its inner product."""
         other = copy.copy(self)
-        other.weights = weights
+        other.weights, other.volumes = weights, self.volumes
         return other
 
     def dot(self, a: Array, b: Array) -> float:

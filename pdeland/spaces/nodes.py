@@ -11,9 +11,8 @@ class NodeSpace(ArraySpace):
 
     Attributes:
         nodes: One row of coordinates for each entry.
-        volumes: The rule's weights, which `Weighted` leaves as they are.
     """
 
     def __init__(self, nodes: Array, weights: npt.ArrayLike) -> None:
         super().__init__(len(nodes), weights)
-        self.nodes, self.volumes = nodes.reshape(len(nodes), -1).copy(), self.weights
+        self.nodes = nodes.reshape(len(nodes), -1).copy()

@@ -15,6 +15,14 @@ def diagonal_weights(space: Space) -> Array | None:
     return np.concatenate(parts) if len(parts) == len(space.parts) else None
 
 
+def entry_shares(space: Space, ranks: int | None = None) -> Array:
+    """Return weights under which a sum over the ranks counts each counted entry once."""
+    ranks = ranks or space.comm.size
+    if isinstance(space, ProductSpace):
+        return np.concatenate([entry_shares(part, ranks) for part in space.parts])
+    return space.counted * (space.comm.size / ranks)
+
+
 def products(space: Space, a: Array, b: Array) -> Array:
     """Return the inner product of each row of `a` with each row of `b`."""
     if isinstance(space, DiagonalSpace):

@@ -1,1 +1,1 @@
-"""`invert`, and how it chooses its prior."""
+"""`invert`: from the iteration to the posterior."""

@@ -1,109 +1,59 @@
 """The inversion with nothing to tune."""
 
 import copy
-import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
-from pdeland.errors import InputError, SolverError, warn
-from pdeland.methods.inversion.choosing import KINDS, Chooser, penalty_of
-from pdeland.methods.inversion.refining import Refinement, Settled
+from pdeland.errors import InputError, SolverError
+from pdeland.inference.error_bars import ErrorBars
+from pdeland.inference.gauss_newton import GaussNewton
+from pdeland.inference.learning import Learning
+from pdeland.inference.noise.fit import NoiseFit
+from pdeland.inference.noise.model import Noise
+from pdeland.inference.noise.weighting import Weighting, entrywise, stated_noise, weighted
+from pdeland.inference.priors.average import default_prior
+from pdeland.inference.priors.base import Prior
+from pdeland.inference.unknowns import Unknowns
+from pdeland.methods.inversion.approach import Approach, Unstopped
+from pdeland.methods.inversion.findings import Findings
+from pdeland.methods.inversion.laplace import error_bars, evaluated
+from pdeland.methods.iterate import Iterate, Move
 from pdeland.methods.journal import Store
-from pdeland.methods.landweber import Hook, landweber
-from pdeland.methods.result import Result
+from pdeland.methods.landweber import landweber
+from pdeland.methods.loop import Loop
+from pdeland.methods.misfit import Evaluation
+from pdeland.methods.preparation import Hook, prepared
+from pdeland.methods.result import Result, Status
 from pdeland.methods.steps.base import Step
 from pdeland.methods.steps.newton import NewtonStep
 from pdeland.methods.steps.subspace import SubspaceStep
 from pdeland.methods.stops.least_risk import LeastRisk
-from pdeland.operators.base import ArrayOperator, Operator, as_array_operator
-from pdeland.operators.composite.reweighted import Reweighted, has_entries
+from pdeland.operators.base import ArrayOperator, Operator, as_array_operator, finite_array
 from pdeland.penalties.base import Penalty
-from pdeland.penalties.convex import Box, as_field
-from pdeland.spaces.arrays import real_array
-from pdeland.spaces.base import Array, Space
-from pdeland.spaces.collective import on_any_rank
-from pdeland.spaces.product import ProductSpace
-from pdeland.spaces.stacks import diagonal_weights
-from pdeland.uncertainty.bounds import Bounds
-from pdeland.uncertainty.priors import Prior, Priors
+from pdeland.penalties.convex import Box
+from pdeland.penalties.separable import Separable
+from pdeland.penalties.smoothness.penalty import Smoothness
+from pdeland.spaces.base import Array, DiagonalSpace
+from pdeland.spaces.joint import JointSpace
 
 import numpy as np
 import numpy.typing as npt
 
-# The approach needs only a point to linearise at, and nearly any smooth geometry gives one.
-_FIRST_PRIOR = Prior(reach=0.1, order=1)
-# Quadrature weights vary by a factor of 2 or 4. Weights that vary more were meant as precisions.
-_QUADRATURE_SPREAD = 4.001
+_KINDS = ("smooth", "tv", "l1")
+# The approach needs only a point to linearise at, and nearly any smooth geometry gives one. This is
+# its length, over the domain's extent.
+_FIRST_REACH = 0.1
 
 type Bound[X] = X | float | Sequence[object] | None
 
 
-def _spread(value: object, space: Space, name: str, default: float) -> Array:
-    """Return the array form of None, a number, an element, or a list of those for a product."""
-    if isinstance(space, ProductSpace) and isinstance(value, list | tuple):
-        if len(value) == len(space.parts):
-            pieces = zip(value, space.parts, strict=True)
-            return np.concatenate([_spread(v, part, name, default) for v, part in pieces])
-        if len(value) != space.size:
-            raise InputError(f"{name} has {len(value)} entries, but needs {len(space.parts)}.")
-        value = np.asarray(value)
-    if isinstance(value, str | bool):
-        raise InputError(f"{name} must be a number or an element of its space, not {value!r}.")
-    if isinstance(value, np.ndarray) and not isinstance(space, ProductSpace) and value.ndim:
-        value = np.where(np.isnan(array := space.array(value)) & ~space.counted, default, array)
-    return np.full(space.size, default if value is None else as_field(value, space, name))
-
-
-def _deviations(noise_std: object, space: Space, used: Array) -> Array:
-    if isinstance(noise_std, np.ndarray) and noise_std.size == space.size:
-        noise_std = np.where(used, real_array(noise_std, "noise_std").ravel(), 1.0)
-    try:
-        return _spread(noise_std, space, "noise_std", 1.0)
-    except InputError as error:
-        raise InputError(
-            f"noise_std must be one number, or one for each reading. {error}"
-        ) from None
-
-
-def _weighted(
-    operator: ArrayOperator, data: Array, noise_std: object
-) -> tuple[ArrayOperator, float | None]:
-    """Return the operator in a norm in which all readings have one deviation, and their δ."""
-    space = operator.codomain
-    used, own = space.counted & ~np.isnan(data), diagonal_weights(space)
-    if on_any_rank(space.comm, (lost := space.counted & ~used).any()):
-        warn(f"Left out {space.count(lost)} readings that are NaN.")
-    weights = used * (1.0 if own is None else own)
-    unit = None
-    if noise_std is not None:
-        std = np.where(used, _deviations(noise_std, space, used), 1.0)
-        if on_any_rank(space.comm, not (np.isfinite(std) & (std > 0)).all()):
-            raise InputError(
-                "noise_std must be finite and above 0. If it is unknown, leave it out."
-            )
-        unit = space.largest(std[used])
-        if unit != -space.largest(-std[used]):
-            unit, weights = 1.0, used / std**2
-        elif unit != 1 or own is None:
-            weights = 1.0 * used
-        ratios = own[used] / weights[used] if own is not None else np.ones(1)
-        if space.largest(ratios) > -_QUADRATURE_SPREAD * space.largest(-ratios) and np.ptp(own) > 0:  # type: ignore[arg-type]
-            warn("noise_std replaces the weights of the readings.")
-    if not has_entries(space) and not on_any_rank(space.comm, (weights != 1).any()):
-        return operator, unit and unit * space.norm(space.random(np.random.default_rng(0)))
-    if own is None or on_any_rank(space.comm, (weights != own).any()):
-        operator = Reweighted(operator, weights)
-    return operator, unit and unit * math.sqrt(space.count(used))
-
-
-def _has_matrix(operator: ArrayOperator, x0: object) -> bool:
+def _has_matrix(operator: ArrayOperator, x: Array) -> bool:
     """Tell whether Newton steps are the cheaper ones."""
-    if operator.is_linear:
-        return False
-    x = operator.start() if x0 is None else _spread(x0, operator.domain, "x0", 0.0)
     with suppress(SolverError):  # The run will say why, unless its bounds move the start.
-        return operator.tangent(x).matrix is not None
+        return not operator.is_linear and operator.tangent(x).matrix is not None
     return False
 
 
@@ -122,14 +72,85 @@ def _bounded(penalty: Penalty, lower: object, upper: object) -> Penalty:
     return penalty
 
 
+def _first_penalty(unknowns: Unknowns, bounds: tuple[Array, Array]) -> Penalty:
+    space = unknowns.space
+    parts = [
+        Box(lower, upper)
+        if grid.points is None
+        else Smoothness((_FIRST_REACH * grid.extent) ** 2, lower=lower, upper=upper)
+        for grid, lower, upper in zip(unknowns.grids, *map(space.split, bounds), strict=True)
+    ]
+    return Separable(parts) if isinstance(space, JointSpace) else parts[0]
+
+
+def _weighting(
+    operator: ArrayOperator, data: object, noise: object, noise_std: object, robust: bool
+) -> Weighting:
+    readings = operator.codomain.array(data)
+    if noise is None:
+        noise = stated_noise(operator.codomain, noise_std, robust)
+        return weighted(operator, readings, noise, "noise_std")
+    if not isinstance(noise, Noise):
+        raise InputError(f"noise must be a Noise, such as Noise(std=0.1), but it is {noise!r}.")
+    if noise_std is not None:
+        raise InputError("Give noise or noise_std, not both. Noise(std=…) states it exactly.")
+    return weighted(operator, readings, noise if robust is False else replace(noise, robust=robust))
+
+
+def _priors(given: object, kind: str, unknowns: Unknowns, order: int | None) -> list[Prior]:
+    """Return each unknown's prior, bound to its grid."""
+    parts = unknowns.parts
+    each = list(given) if isinstance(given, list | tuple) else [given] * (given is None) * len(parts) or [given]
+    if len(each) != len(parts) or not all(isinstance(own, Prior | None) for own in each):
+        wanted = "a Prior, such as Matern(length=30)"
+        wanted = f"a list with a Prior or None for each of {len(parts)} unknowns" if parts[1:] else wanted
+        raise InputError(f"prior must be {wanted}, but it is {given!r}.")
+    if kind == "tv" and all(grid.points is None for grid in unknowns.grids):
+        raise InputError("Total variation needs an unknown with neighbouring entries, as on a mesh.")
+    priors = [
+        default_prior(own, kind, order, is_alone=len(parts) == 1) if prior is None else prior
+        for prior, own in zip(each, parts, strict=True)
+    ]
+    unknowns.keep_detail([p.mean_array(own.grid) for p, own in zip(priors, parts, strict=True)])
+    return [prior.bind(own) for prior, own in zip(priors, parts, strict=True)]
+
+
+def _inferred[X](loop: Loop, learning: Learning, bounds: tuple[Array, Array]) -> Result[X]:
+    """Run the approach, and then the Gauss–Newton steps."""
+    run, approach, unknowns = loop.run, cast("Approach", loop.step), learning.unknowns
+    operator = run.misfit.operator
+    last, status = loop.iterate(until=approach.has_arrived)
+    if status is None:
+        approach.length = last.iteration
+        first = run.start[0] if unknowns.are_numbers else last.array
+        steps = GaussNewton(learning, partial(evaluated, run), first, operator.is_linear)
+
+        def arrive() -> tuple[Move, Evaluation]:
+            x = unknowns.array(steps.values)
+            return Move(x, x, steps.share), steps.at
+
+        while status is None:
+            steps.step()
+            last, status = loop.visit(arrive)
+            if steps.is_finished:
+                bars = ErrorBars(operator, unknowns, steps.mixture, last.array)
+                findings = Findings(steps, bars, bounds)
+                attributes = findings.attributes()
+                return loop.result(last, findings.status, _error_bars=lambda: bars, **attributes)
+    result: Result[X] = loop.result(last, status)
+    return replace(result, _error_bars=partial(error_bars, run, last.array, result.residual_norm, learning))
+
+
 def invert[X, Y](
     operator: Operator[X, Y],
     data: Y,
     *,
+    prior: Prior | Sequence[Prior | None] | None = None,
+    noise: Noise | None = None,
     noise_std: float | npt.ArrayLike | Y | None = None,
     lower: Bound[X] = None,
     upper: Bound[X] = None,
-    penalty: str | Penalty = "smooth",
+    penalty: str | Penalty | None = None,
     robust: bool = False,
     x0: X | float | None = None,
     max_iterations: int | None = None,
@@ -137,58 +158,67 @@ def invert[X, Y](
     checkpoint: Store | None = None,
     progress: bool = False,
 ) -> Result[X]:
-    """Find the unknown from noisy readings, with the smoothing and the stop chosen from them.
+    """Find the unknown from noisy readings, as the mode of a Bayesian posterior.
 
-    It iterates until the residual nears the noise, and linearises F there. On that linearisation
-    it compares geometries and stopping times by their estimated risk, which is the error with
-    which they predict the noise-free readings. It then solves with the best, and linearises again
-    until that changes nothing. `result.uncertainty()` gives error bars. Every rank must call this.
+    Landweber steps lead to a point at which F is linearised. There the prior and the noise learn
+    what was left out of them, and damped Gauss–Newton steps follow until they settle.
+    `result.uncertainty()` gives error bars from the same posterior. Every rank must call this.
 
     Args:
         operator: F.
         data: The readings. Those that are NaN are left out, with a warning.
-        noise_std: The deviation of a reading: one number, one for each reading, or None. It
-            replaces any weights of the readings, except that 1 means that they are 1/std².
+        prior: What the unknown is like, in the scale of x. For several unknowns, a list with a
+            `Prior` or None for each. A field's default is an `Average` of smooth fields, edges and
+            spots, and a number's is too wide to matter.
+        noise: How the readings err. By default their standard deviation is learnt.
+        noise_std: Short for a `Noise` with this `std`, which counts for ten readings. It replaces
+            any weights of the readings, except that 1 means that they are 1/std².
         lower: A number or an element of the unknown's space; for several unknowns, a list of those
             and None. It is in the scale of x, so under `LogScale` it bounds the logarithm.
         upper: Likewise.
-        penalty: "smooth", "tv" for total variation, "l1" for sparsity, or "auto" for the one of
-            the three that the data prefers. A `Penalty` is used as it is, with `LeastRisk`.
-        robust: Whether to limit the pull of outliers. `result.distrusted` lists them.
-        x0: The start, which is also the best guess where the data says nothing; by default the
-            parameter's value.
+        penalty: Short for a prior: "smooth" for `Matern()`, "tv" for `Edges()`, "l1" for `Spots()`,
+            or "auto" for the default. A `Penalty` is used by `landweber`, with `LeastRisk`.
+        robust: Whether the noise has outliers. `result.distrusted` lists them.
+        x0: Where iterating begins; by default the parameter's value. A number that the readings
+            do not fix stays there, and so does a field's level. Its pattern is no part of the prior.
         max_iterations: As in `landweber`.
         callback: As in `landweber`.
         checkpoint: As in `landweber`.
         progress: As in `landweber`.
     """
     flat: ArrayOperator = as_array_operator(operator, cast("X | None", x0), data)
-    readings = flat.codomain.array(data)
-    flat, level = _weighted(flat, readings, noise_std)
+    weighting = _weighting(flat, data, noise, noise_std, robust)
+    flat, space = weighting.operator, flat.domain
     options: dict[str, Any] = {
-        "noise_level": level,
-        "robust": robust,
+        "noise_level": weighting.level,
+        "robust": weighting.noise.robust,
         "x0": x0,
         "max_iterations": max_iterations,
         "callback": callback,
         "checkpoint": checkpoint,
         "progress": progress,
     }
-    approach: Step = NewtonStep() if _has_matrix(flat, x0) else SubspaceStep()
+    if prior is not None and penalty is not None:
+        raise InputError("Give prior or penalty, not both. A penalty is short for a prior.")
+    if not isinstance(penalty, Penalty | None) and penalty not in (*_KINDS, "auto"):
+        raise InputError(f"penalty must be a Penalty or one of {[*_KINDS, 'auto']}, not {penalty!r}.")
+    start = flat.start() if x0 is None else entrywise(x0, space, "x0", 0.0)
+    rule: Step = NewtonStep() if _has_matrix(flat, start) else SubspaceStep()
+    if not isinstance(space, DiagonalSpace) and prior is None and penalty in (None, "smooth", "auto"):
+        penalty = Box()  # A prior needs to know the entries' volumes.
     if isinstance(penalty, Penalty):
+        if noise is not None and (not weighting.noise.is_stated) and weighting.parts is not None:
+            raise InputError("With a Penalty, no part of the noise is learnt but its size. State it.")
         given = _bounded(penalty, lower, upper)
-        return landweber(flat, readings, penalty=given, step=approach, stop=LeastRisk(), **options)
-    if not isinstance(penalty, str) or penalty not in (*KINDS, "auto"):
-        raise InputError(
-            f"penalty must be a Penalty or one of {[*KINDS, 'auto']}, not {penalty!r}."
-        )
-    space, priors = flat.domain, Priors(flat.domain)
-    bounds = Bounds(_spread(lower, space, "lower", -np.inf), _spread(upper, space, "upper", np.inf))
-    kinds = KINDS if penalty == "auto" else (penalty,)
-    if penalty == "tv" and not any(priors.grids):
-        raise InputError(
-            "Total variation needs an unknown with neighbouring entries, as on a mesh."
-        )
-    step = Refinement(approach, Chooser(bounds, kinds, flat.smoothness_order))
-    first = penalty_of("smooth", priors, bounds, _FIRST_PRIOR)
-    return landweber(flat, readings, penalty=first, step=step, stop=Settled(), **options)
+        return landweber(flat, weighting.data, penalty=given, step=rule, stop=LeastRisk(), **options)
+    bounds = entrywise(lower, space, "lower", -np.inf), entrywise(upper, space, "upper", np.inf)
+    Box(*bounds).bind(space)  # This refuses bounds that are swapped.
+    start = np.clip(finite_array(space, start, "The start"), *bounds)
+    unknowns = Unknowns(flat, start, *bounds)
+    priors = _priors(prior, penalty or "auto", unknowns, flat.smoothness_order)
+    approach = Approach(rule, unknowns, _KINDS if penalty == "auto" else (penalty or "smooth",))
+    first = _first_penalty(unknowns, bounds)
+    with prepared(flat, weighting.data, penalty=first, step=approach, stop=Unstopped(), **options) as loop:
+        learning = Learning(unknowns, priors, NoiseFit(weighting), is_given=prior is not None)
+        result: Result[X] = _inferred(loop, learning, bounds)
+    return result.unless_interrupted()

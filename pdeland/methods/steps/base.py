@@ -11,7 +11,6 @@ from pdeland.methods.misfit import Evaluation
 from pdeland.methods.run import Notes, Part, Run
 from pdeland.spaces.base import Array
 from pdeland.spaces.saved import Saved
-from pdeland.uncertainty.linearised import Linearised
 
 _LOG = logging.getLogger(__name__)
 
@@ -24,14 +23,12 @@ class Step(Part, ABC):
         patience: After how many iterations without progress the run counts as stalled.
         leaps: Whether one step can cross a range of ξ over which x does not change.
         most_retreats: How often a step may be halved. By then it is a millionth of what it was.
-        linearised: The rule's low-rank linearisation if it has one, for the error bars to reuse.
     """
 
     accuracy = 2e-3
     patience = 1000
     leaps = False
     most_retreats = 20
-    linearised: Linearised | None = None
     _move: Move
     _previous: Move | None
 
@@ -60,6 +57,10 @@ class Step(Part, ABC):
     def forget(self) -> None:
         """Drop what was learnt from earlier iterates."""
 
+    def restart(self, move: Move) -> None:
+        """Go on from this point, as if the run had started there."""
+        self._previous, self._move = None, move
+
     def leave(self, iterate: Iterate) -> None:
         """Take the step from this iterate."""
         self._previous, self._move = self._move, self.advance(iterate)
@@ -82,7 +83,7 @@ class Step(Part, ABC):
 
     def memory(self) -> dict[str, Saved]:
         # Resuming writes into these, so the two moves must not share arrays.
-        xi, x, *_ = self._previous or Move(self._move.xi.copy(), self._move.x.copy(), 0.0)
+        xi, x, _ = self._previous or Move(self._move.xi.copy(), self._move.x.copy(), 0.0)
         arrays = {"xi": self._move.xi, "x": self._move.x, "previous_xi": xi, "previous_x": x}
         return {name: self._saved(values) for name, values in arrays.items()}
 

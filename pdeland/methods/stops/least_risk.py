@@ -143,7 +143,7 @@ class LeastRisk(Stop):
 
     def remark(self, status: Status) -> str:
         is_finished = status in (Status.CONVERGED, Status.STALLED) and self.conclude(status)
-        return self._noise_check().remark if is_finished else ""
+        return self._noise_check().remark() if is_finished else ""
 
     def findings(self) -> Findings:
         return {"degrees_of_freedom": self._books.best_freedom}

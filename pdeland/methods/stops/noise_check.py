@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from pdeland.methods.result import Status
-from pdeland.uncertainty.spectrum import Scatter
+from pdeland.methods.stops.spectrum import Scatter
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,13 @@ class NoiseCheck:
 
     @property
     def status(self) -> Status:
-        return Status.STALLED if self.ratio > self._UNREACHED else Status.CONVERGED
+        # A fit that bounds hold back can miss by far, and still leave no reading spare.
+        is_far = bool(self.stated) and self.square > (self._UNREACHED**2 * self.count + 9) * self.stated
+        return Status.STALLED if self.ratio > self._UNREACHED or is_far else Status.CONVERGED
 
-    @property
-    def remark(self) -> str:
+    def remark(self, claim: str = "It has the least estimated risk") -> str:
         count = f"{self.freedom:.0f} degree" + "s" * (round(self.freedom) != 1)
-        words = f"It has the least estimated risk, with {count} of freedom."
+        words = f"{claim}, with {count} of freedom."
         spare = max(self._FEWEST_SPARE, self._LEAST_SPARE * self.count)
         if self.stated is None and self.count - self.freedom < spare:
             return (
@@ -59,5 +60,5 @@ class NoiseCheck:
             return words
         return (
             f"{words} The readings scatter about the model by {self.ratio:.2g} times the stated "
-            "noise, and the stop has weighed both. Check the noise level and the model."
+            "noise, and the fit has weighed both. Check the noise level and the model."
         )

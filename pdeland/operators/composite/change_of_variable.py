@@ -41,7 +41,7 @@ class ChangeOfVariable[X, Y](Transformed[X, Y]):
         if space is not None:
             if not (isinstance(own, FieldSpace) and own.function_space.mesh is space.mesh):
                 raise InputError("The new unknown's space must be on the mesh of F's unknown.")
-            domain = FieldSpace(space)
+            domain, self.fixed = FieldSpace(space), False
             self._interpolation = interpolation(space, own.function_space)
         self.domain, self.is_linear = domain.with_origin(lambda: np.zeros(domain.size)), False
         self._weight_ratio = own.weights, domain.weights

@@ -1,4 +1,4 @@
-"""An operator whose readings are weighted by their precision."""
+"""Operators whose readings are weighted by their precision, or whitened."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,12 +7,14 @@ from typing import Any
 from pdeland.errors import InputError
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent, by_row
 from pdeland.operators.composite.wrapper import Wrapper
+from pdeland.spaces.arrays import ArraySpace
 from pdeland.spaces.base import Array, DiagonalSpace, Space
 from pdeland.spaces.fields import L2Space
 from pdeland.spaces.foreign import StoredLike
 from pdeland.spaces.product import ProductSpace, factors
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 
 class _Readings[Y](StoredLike[Y], DiagonalSpace[Y]):
@@ -70,3 +72,32 @@ class Reweighted[X, Y](Wrapper[X, Y]):
         at = self.inner.tangent(x, accuracy and accuracy.before(self._gain))
         adjoint = by_row(lambda w: _represented(self.inner.codomain, self._weights * w))
         return at.chained(data=(np.asarray, adjoint), matrix=np.asarray)
+
+
+class Whitened[X](Wrapper[X, Array]):
+    """L⁻¹F(x) for the readings that count, where their errors have the covariance L Lᵀ."""
+
+    _keeps_equations = False
+
+    def __init__(self, operator: Reweighted[X, Any], factor: Array) -> None:
+        super().__init__(operator)
+        self._factor, self._used = factor, operator.codomain.counted
+        self.codomain = ArraySpace(len(factor))
+        self._gain = 1 / float(factor.diagonal().min())
+
+    def whiten(self, readings: Array) -> Array:
+        """Convert F's readings, or each row of them."""
+        return solve_triangular(self._factor, readings[..., self._used].T, lower=True, check_finite=False).T
+
+    def _transposed(self, w: Array) -> Array:
+        found = np.zeros((*w.shape[:-1], len(self._used)))
+        found[..., self._used] = solve_triangular(self._factor, w.T, lower=True, trans="T").T
+        return found
+
+    def tangent(self, x: Array, accuracy: Accuracy | None = None) -> Tangent:
+        at = self.inner.tangent(x, accuracy and accuracy.before(self._gain))
+        return at.chained(
+            data=(self.whiten, self._transposed),
+            value=self.whiten(at.value),
+            matrix=lambda dense: self.whiten(dense.T).T,
+        )

@@ -89,7 +89,7 @@ class Restricted[X, Y](Transformed[X, Y]):
         self.inside = finite_array(self.domain, inside, "inside") != 0
         if not on_any_rank(self.domain.comm, self.inside.any()):
             raise InputError("The region of the unknown is empty.")
-        self._known = self.inner.start()
+        self._known, self.fixed = self.inner.start(), ~self.inside | self.inner.fixed
 
     def _map(self, x: Array) -> tuple[Array, Array]:
         return np.where(self.inside, x, self._known), self.inside

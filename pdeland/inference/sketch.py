@@ -1,4 +1,4 @@
-"""A low-rank copy of F′(x), from a few derivative and adjoint solves."""
+"""A low-rank approximation of F′(x), from a few derivative and adjoint solves."""
 
 from typing import Protocol
 
@@ -45,7 +45,7 @@ class Sketch:
     _HIGHEST_RANK, _MOST_ENTRIES_A_RANK = 1024, 400_000_000
 
     def __init__(self, at: Derivative, domain: Space, geometry: RowMap) -> None:
-        self._at, self.domain, self._geometry = at, domain, geometry
+        self._at, self.domain, self.geometry = at, domain, geometry
         self.basis, self.rows = np.zeros((0, at.space.size)), np.zeros((0, domain.size))
         self.is_complete, self._newest = False, self.rows
         self._generator = np.random.default_rng([SEED, 0])
@@ -65,10 +65,7 @@ class Sketch:
         while len(self) < rank and self.can_grow:
             is_fresh = not len(self._newest)
             sources = self._white_noise() if is_fresh else self._newest
-            block = self._orthonormal(self._at.derivatives(self._geometry(sources)))
-            self._newest = self._at.adjoints(block) if len(block) else self.rows[:0]
-            self.basis = np.concatenate([self.basis, block])
-            self.rows = np.concatenate([self.rows, self._newest])
+            block = self._newest = self.include(self._at.derivatives(self.geometry(sources)))
             everything = min(self._at.space.dimension, self.domain.dimension)
             self.is_complete = len(self) >= everything or (is_fresh and len(block) < self.BLOCK)
 
@@ -102,34 +99,23 @@ class Sketch:
                 kept = np.concatenate([kept, row / norm])
         return kept
 
-    def move_to(self, at: Derivative, tolerance: float) -> bool:
-        """Follow F′ to another x, unless it changed by less than this share. Tell if it moved."""
+    def move_to(self, at: Derivative) -> None:
+        """Follow F′ to another x, in the same basis."""
         self._at = at
-        if not len(self):
-            return False
-        # Each row counts alike in this probe, since the small ones decide the resolution.
-        mixture = np.random.default_rng([SEED, 1]).standard_normal((1, len(self)))
-        mixture /= np.sqrt(np.maximum(self._squares(), np.finfo(float).tiny))
-        before, after = (mixture @ self.rows)[0], at.adjoints(mixture @ self.basis)[0]
-        pieces = [(self.domain, before, after)]
-        if isinstance(self.domain, JointSpace):
-            pieces = list(
-                zip(self.domain.parts, *map(self.domain.split, (before, after)), strict=True)
-            )
-        if all(part.distance(new, old) <= tolerance * part.norm(old) for part, old, new in pieces):
-            return False
-        self.rows = at.adjoints(self.basis)
-        self._newest = self.rows[len(self) - len(self._newest) :]
-        return True
+        if len(self):
+            self.rows = at.adjoints(self.basis)
+            self._newest = self.rows[:0]
 
-    def _squares(self) -> Array:
-        """Return the rows' squared norms, in which each of several unknowns counts alike."""
-        parts, stacks = [self.domain], [self.rows]
-        if isinstance(self.domain, JointSpace):
-            parts = list(self.domain.parts)
-            stacks = np.split(self.rows, np.cumsum([part.size for part in parts])[:-1], axis=1)
-        each = [np.diag(products(p, s, s)) for p, s in zip(parts, stacks, strict=True)]
-        return np.sum([squares / (squares.sum() or 1) for squares in each], axis=0)
+    def added_by(self, data: Array) -> tuple[Array, Array]:
+        """Return the basis and the rows that would add these array forms to its span."""
+        block = self._orthonormal(data)
+        return block, self._at.adjoints(block) if len(block) else self.rows[:0]
+
+    def include(self, data: Array) -> Array:
+        """Add these array forms of the data's space to the basis. Return the new rows."""
+        block, rows = self.added_by(data)
+        self.basis, self.rows = np.vstack([self.basis, block]), np.vstack([self.rows, rows])
+        return rows
 
     def gram(self, covariance: RowMap, known: Array | None = None) -> Array:
         """Return F′ C F′* in the basis, for this C. `known` is the same from before it grew."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from pdeland.inference.noise.model import STATED_READINGS
 from pdeland.spaces.base import Array
 
 import numpy as np
@@ -22,18 +23,13 @@ class Scatter:
         count: How many readings tell of the noise.
         outside: The squared norm of the part of their residual that lies outside the sketch.
         stated: The variance of one reading as the user gave it, or None.
-        least_chi_squared: A fit must leave this share of the stated variance in the residual.
     """
 
     count: float
     outside: float
     stated: float | None
-    least_chi_squared: float = 0.0
 
-    # A stated deviation counts as much as this many readings. That steadies a fit to 20 readings,
-    # and lets a few hundred overrule a deviation that is wrong.
-    _STATED_READINGS = 10
-    # Without it, a fit leaves this share of the readings to tell the noise, if there are so many.
+    # With no stated noise, a fit leaves this share of the readings to tell the noise, if there are so many.
     _SPARE, _SEVERAL = 0.1, 20
 
     @property
@@ -42,7 +38,7 @@ class Scatter:
         return (1 - self._SPARE) * self.count if is_limited else np.inf
 
     def _pooled(self, inside: Array | float) -> tuple[Array | float, float]:
-        extra = 0 if self.stated is None else self._STATED_READINGS
+        extra = 0 if self.stated is None else STATED_READINGS
         square = inside + self.outside + extra * (self.stated or 0.0)
         return np.maximum(square, np.finfo(float).tiny), self.count + extra
 
@@ -106,23 +102,6 @@ class Spectrum:
         inside = (1 / (1 + gains)) @ self.signal**2
         return gains, inside, self.scatter.surprise(inside, np.log1p(gains).sum(axis=1))
 
-    @property
-    def prediction(self) -> Array:
-        """The signal as the likeliest fit has it."""
-        gains = self.likeliest.time * self.values
-        return self.vectors @ (gains / (1 + gains) * self.signal)
-
-    @property
-    def cautious_time(self) -> float:
-        """The mean of log t under the evidence, which is not 0 even if the data shows nothing."""
-        scores = self._bayesian()[2][1:]
-        if not len(scores):
-            return 0.0
-        # The square root is a prior that is flat in the unknown's size.
-        weights = np.exp((scores.min() - scores) / 2) * np.sqrt(self.times[1:] / self.times[1])
-        weights *= scores <= scores.min() + 20
-        return float(np.exp(weights @ np.log(self.times[1:]) / weights.sum()))
-
     @cached_property
     def likeliest(self) -> Fit:
         """The Bayesian fit under the prior covariance t·s²·C, for the t of the most evidence."""
@@ -130,27 +109,6 @@ class Spectrum:
         best = int(np.argmin(scores))
         freedom = float(np.sum(gains[best] / (1 + gains[best])))
         return Fit(self.times[best], freedom, scores[best], self.scatter.variance(inside[best], 0))
-
-    @cached_property
-    def safest(self) -> Fit:
-        """The fit of least risk, among those no freer than the likeliest.
-
-        The risk alone is so flat at late times that one draw in fifty fits far into the noise.
-        """
-        fitted = self.fitted(self.times)
-        freedom, inside = fitted.sum(axis=1), (1 - fitted) ** 2 @ self.signal**2
-        allowed = 1 + int(np.argmin(np.abs(freedom - self.likeliest.freedom)))
-        least = self.scatter.least_chi_squared * (self.scatter.stated or 0.0) * self.scatter.count
-        allowed = min(allowed, max(int(np.sum(inside + self.scatter.outside >= least)), 1))
-        scores = self.scatter.risk(inside[:allowed], freedom[:allowed])
-        best = int(np.argmin(scores))
-        variance = self.scatter.variance(inside[best], freedom[best])
-        return Fit(self.times[best], freedom[best], scores[best], variance)
-
-    def coefficients(self, time: float) -> Array:
-        """Return the w for which C F′* w is the change of x after this time."""
-        gains = self.fitted(time) / np.where(self.values > 0, self.values, np.inf)
-        return self.vectors @ (gains * self.signal)
 
     def trusted_scatter(self) -> Scatter:
         """Leave out the readings' part outside the sketch, if it is much quieter than the rest.
@@ -171,13 +129,9 @@ class Spectrum:
         return own if apart.variance > self._LOUDER * quiet and gain > self._SIGNIFICANT else whole
 
     def with_scatter(self, scatter: Scatter) -> "Spectrum":
-        return self.with_data(self.vectors @ self.signal, scatter)
-
-    def with_data(self, signal: Array, scatter: Scatter) -> "Spectrum":
         other = copy.copy(self)
-        other.signal, other.scatter = signal @ self.vectors, scatter
-        for fit in ("likeliest", "safest"):
-            vars(other).pop(fit, None)
+        other.scatter = scatter
+        vars(other).pop("likeliest", None)
         return other
 
     @property

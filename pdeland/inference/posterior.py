@@ -1,0 +1,272 @@
+"""The normal posterior of a linear problem, from a low-rank update of its prior."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from pdeland.inference.covariances import Gaussian, Given, Sum
+from pdeland.inference.evidence import LinearData
+from pdeland.inference.sketch import SEED
+from pdeland.inference.unknowns import Unknowns
+from pdeland.spaces.base import Array
+
+import numpy as np
+import scipy.linalg
+from numpy.random import Generator
+
+
+class Point(NamedTuple):
+    """Values of the unknowns, which are the prior's mean + rest + Σ coefficientᵢ wideᵢ.
+
+    Attributes:
+        kept: The share that `rest` has kept of the one at the step's origin.
+        force: The vector whose product with the prior's covariance is the remainder of `rest`.
+    """
+
+    values: Array
+    coefficients: Array
+    rest: Array
+    kept: float
+    force: Array
+
+
+class NormalPosterior:
+    """The posterior under one normal prior for each unknown. Every rank holds all of it.
+
+    Attributes:
+        variance: s², that of the noise.
+    """
+
+    # Eigenvalues below this share of the largest are rounding.
+    _ROUNDING = 1e-14
+    # Bounds are met by holding entries on them: so many more in each of so many rounds, until
+    # cutting off the rest moves the predicted readings by this many variances.
+    _CONTACTS, _CONTACT_ROUNDS, _CLIPPING = 48, 10, 0.05
+    # The prior's variances are exact up to the first size, or to the second for a lone covariance.
+    # Beyond, what the readings leave untouched is estimated from n draws, to 1/√(2n).
+    MOST_EXACT, _DRAWS, _BLOCK = (1200, 10_000), 384, 128
+
+    def __init__(
+        self, unknowns: Unknowns, priors: Sequence[Gaussian], data: LinearData, variance: float
+    ) -> None:
+        self._unknowns, self.priors, self.data, self.variance = unknowns, priors, data, variance
+        self._mean = np.concatenate([own.mean for own in priors])
+        self.wide = scipy.linalg.block_diag(*(own.columns for own in priors))
+        self.units = np.concatenate([own.units for own in priors])
+        gram = sum(data.gram(i, own.covariance) for i, own in enumerate(priors)) / variance
+        gains, vectors = np.linalg.eigh(gram)
+        self.gains = np.where(gains > self._ROUNDING * np.max(gains, initial=0), gains, 0.0)
+        # From here on the data has unit noise, and stands along the eigenvectors.
+        self._rotation = vectors.T / np.sqrt(variance)
+        self._mix, self.signal = self._rotation @ data.mix, self._rotation @ data.signal
+        self._responses = self.response(self.wide)
+        self._contacts: dict[int, Array] = {}
+
+    def response(self, values: Array) -> Array:
+        """Return the signal of some values, or of each row of them."""
+        pieces = zip(self._unknowns.split(values), self.data.rows, strict=True)
+        return sum(own @ rows.array.T for own, rows in pieces) @ self._mix.T
+
+    def rotated(self, signal: Array) -> Array:
+        """Convert a signal of `data`."""
+        return self._rotation @ signal
+
+    def _pull(self, weights: Array) -> Array:
+        """The transpose of `response`."""
+        raw = weights @ self._mix
+        return np.concatenate([raw @ rows.array for rows in self.data.rows], axis=-1)
+
+    def prior_times(self, rows: Array) -> Array:
+        """Apply the prior's covariance, without its wide directions, to each row."""
+        pieces = zip(self.priors, self._unknowns.split(rows), strict=True)
+        return np.hstack([own.covariance(np.ascontiguousarray(part)) for own, part in pieces])
+
+    def point_at(self, values: Array) -> Point:
+        """Split some values into the prior's parts."""
+        change, coefficients = values - self._mean, []
+        for unknown, own, part in zip(
+            self._unknowns.parts, self.priors, self._unknowns.split(change), strict=True
+        ):
+            # Each entry counts in its own unit, and by its share of the level.
+            weights = np.sqrt(unknown.averages.sum(axis=0))
+            if unknown.grid.is_numbers:
+                weights = 1 / np.maximum(np.linalg.norm(own.columns, axis=0), 1e-300)
+            coefficients.append(np.linalg.lstsq((own.columns * weights).T, part * weights)[0])
+        found = np.concatenate(coefficients)
+        return Point(values, found, change - found @ self.wide, 0.0, np.zeros(len(values)))
+
+    def _wide_factor(self, damping: float) -> tuple[Array, Array, Array]:
+        """Return how much of each signal the covariance leaves, the coefficients' prior precision,
+        and a matrix Z for which ZᵀZ is their posterior covariance."""
+        left = 1 / (1 + self.gains / (1 + damping))
+        precisions = 1 + damping / self.units**2
+        roots = np.sqrt(precisions)
+        stacked = np.vstack([(self._responses * np.sqrt(left)).T / roots, np.eye(len(roots))])
+        # QR with Householder reflections is blind to the scale of each column.
+        triangle = np.linalg.qr(stacked, mode="r")
+        return left, precisions, np.linalg.inv(triangle).T / roots
+
+    def _solve(
+        self, signal: Array, origin: Point | None, damping: float, push: Array, moved: Array
+    ) -> Point:
+        """Minimise the objective less ⟨push, values⟩. `moved` is the covariance times `push`."""
+        share, (left, precisions, root) = 1 / (1 + damping), self._wide_factor(damping)
+        rest, coefficients = share * moved, np.zeros(len(root))
+        if origin and damping:
+            rest = rest + (1 - share) * origin.rest
+            coefficients = origin.coefficients * (1 - 1 / precisions)
+        gap = signal - self.response(self._mean + rest) - coefficients @ self._responses
+        shift = np.zeros(len(root))
+        for _ in range(2):  # The second pass mends the rounding of the normal equations.
+            slope = self._responses @ (left * (gap - shift @ self._responses)) + self.wide @ push
+            shift = shift + (root @ (slope - precisions * shift)) @ root
+        force = share * self._pull(left * (gap - shift @ self._responses))
+        rest, coefficients = rest + self.prior_times(force[None])[0], coefficients + shift
+        values = self._mean + rest + coefficients @ self.wide
+        return Point(values, coefficients, rest, 1 - share, force + share * push)
+
+    def mean(self) -> Array:
+        """Return the mean if there were no bounds."""
+        none = np.zeros(len(self._mean))
+        return self._solve(self.signal, None, 0.0, none, none).values
+
+    def _worst_outside(self, values: Array) -> Array:
+        """Return entries that are beyond their bounds, from all depths, unless none matters."""
+        unknowns = self._unknowns
+        excess = (values - unknowns.clip(values)) * (unknowns.lower < unknowns.upper)
+        matters, found = np.sum(self.response(excess) ** 2) > self._CLIPPING, []
+        for unknown, span in zip(unknowns.parts, unknowns.spans, strict=True):
+            depths = np.abs(excess[span])
+            order = np.argsort(-depths, kind="stable")[: np.count_nonzero(depths)]
+            if unknown.grid.is_numbers:
+                found.append(span.start + order)
+            elif matters:
+                found.append(span.start + order[:: len(order) // self._CONTACTS + 1])
+        return np.concatenate([np.zeros(0, int), *found])
+
+    def mode(
+        self, signal: Array | None = None, origin: Point | None = None, damping: float = 0.0
+    ) -> Point:
+        """Return the most probable values within the bounds, by an active set method.
+
+        With damping λ, the objective also has λ times the squared distance from `origin`. That is
+        in the prior's norm, but each wide direction counts in units of its own size.
+        """
+        signal, size = self.signal if signal is None else signal, len(self._mean)
+        point = free = self._solve(signal, origin, damping, np.zeros(size), np.zeros(size))
+        unknowns, share, held = self._unknowns, 1 / (1 + damping), np.zeros(0, int)
+        signs = np.zeros(size)
+        for _ in range(self._CONTACT_ROUNDS):
+            if not len(new := np.setdiff1d(self._worst_outside(point.values), held)):
+                break
+            from scipy.optimize import nnls  # Slow to import, and only bounds need it.
+
+            signs[new] = np.sign(unknowns.clip(point.values) - point.values)[new]
+            held = np.union1d(held, new)
+            if missing := [i for i in held if i not in self._contacts]:
+                units = 1.0 * (np.array(missing)[:, None] == np.arange(size))
+                self._contacts |= zip(missing, self.prior_times(units), strict=True)
+            columns = np.array([self._contacts[i] for i in held])
+            left, _, root = self._wide_factor(damping)
+            seen = share * self.response(columns)
+            wide = root @ (self.wide[:, held] - (self._responses * left) @ seen.T)
+            matrix = share * columns[:, held] - (seen * left) @ seen.T + wide.T @ wide
+            bounds = np.where(signs > 0, unknowns.lower, unknowns.upper)
+            scales = signs[held] / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+            values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
+            roots = np.sqrt(np.maximum(values, 1e-9))
+            gaps = (scales * (bounds - free.values)[held]) @ vectors
+            forces = scales * nnls((vectors * roots).T, gaps / roots, maxiter=100 * len(held))[0]
+            push = np.bincount(held, forces, size)
+            point = self._solve(signal, origin, damping, push, forces @ columns)
+            held = held[forces != 0]
+        return point
+
+    @cached_property
+    def _undamped(self) -> tuple[Array, Array]:
+        left, _, root = self._wide_factor(0.0)
+        return left, root
+
+    @property
+    def freedom(self) -> float:
+        """The effective number of parameters, which is the trace of the hat matrix."""
+        left, root = self._undamped
+        return float(np.sum(1 - left) + np.sum((root @ (self._responses * left)) ** 2))
+
+    @property
+    def deviance(self) -> float:
+        """−2 log of the marginal likelihood, without the bounds and up to a constant."""
+        (left, root), data = self._undamped, self.data
+        gap = self.signal - self.response(self._mean)
+        shift = (root @ (self._responses @ (left * gap))) @ root
+        square = left @ (gap - shift @ self._responses) ** 2 + shift @ shift
+        logs = -np.log(left).sum() - 2 * np.log(np.abs(root.diagonal())).sum()
+        return float(square + data.outside / self.variance + logs)
+
+    def signal_covariance(self) -> Array:
+        """Return the posterior covariance of the noise-free signal of `data`, over s²."""
+        left, root = self._undamped
+        factor = np.vstack([np.diag(np.sqrt(1 - left)), root @ (self._responses * left)])
+        factor = factor @ self._rotation * np.sqrt(self.variance)
+        return factor.T @ factor
+
+    def _conditioned(self, draws: Array, noise: Array) -> Array:
+        """Turn draws from the prior's covariance, and standard normal rows, into the posterior's."""
+        (left, root), count = self._undamped, len(self.gains)
+        shift = noise[:, count:] @ root
+        gap = self.response(draws) + noise[:, :count] + shift @ self._responses
+        return draws + shift @ self.wide - self.prior_times(self._pull(gap * left))
+
+    def _prior_draws(self, generator: Generator, count: int) -> Array:
+        each = [own.covariance.draws(generator, count, len(own.mean)) for own in self.priors]
+        return np.hstack(each)
+
+    def draws(self, generator: Generator, count: int) -> Array:
+        """Return rows of draws with the mean 0, by Matheron's rule."""
+        prior = self._prior_draws(generator, count)
+        # The noise is drawn in the sketch's basis, since eigenvectors have no fixed signs.
+        noise = generator.standard_normal((count, self._mix.shape[1]))
+        turn = np.linalg.svd(self._mix, full_matrices=False)
+        wide = generator.standard_normal((count, len(self.wide)))
+        return self._conditioned(prior, np.hstack([noise @ (turn[0] @ turn[2]).T, wide]))
+
+    def covariances(self, rows: Array) -> Array:
+        """Return the covariances of the rows' products with the unknowns."""
+        (left, root), images = self._undamped, self.prior_times(rows)
+        seen = self.response(images)
+        wide = root @ (self.wide @ rows.T - (self._responses * left) @ seen.T)
+        return images @ rows.T - (seen * left) @ seen.T + wide.T @ wide
+
+    @cached_property
+    def variances(self) -> tuple[Array, Array]:
+        """The variance of each entry before the readings and after, without the wide directions in
+        the first."""
+        (left, root), is_seen = self._undamped, self.gains > 0
+        duals = self._pull(np.eye(len(left))[is_seen])
+        images, gains, left = self.prior_times(duals), self.gains[is_seen], left[is_seen]
+        seen = (1 / gains) @ images**2
+        wide = root @ (self.wide - (self._responses[:, is_seen] * left) @ images)
+        unseen = self._unseen_variances(duals, images / gains[:, None], seen)
+        return seen + unseen, unseen + (left / gains) @ images**2 + np.sum(wide**2, axis=0)
+
+    def _unseen_variances(self, duals: Array, images: Array, seen: Array) -> Array:
+        """Return the prior's variance in all that the readings do not see."""
+        terms = [len(c.terms) if isinstance(c := own.covariance, Sum) else 1 for own in self.priors]
+        if all(
+            len(own.mean) <= self.MOST_EXACT[count == 1]
+            or not count
+            or isinstance(own.covariance, Given)
+            for own, count in zip(self.priors, terms, strict=True)
+        ):
+            each = [own.covariance.variances(len(own.mean)) for own in self.priors]
+            return np.maximum(np.concatenate(each) - seen, 0)
+        generator, squares = np.random.default_rng([SEED, 4]), np.zeros(len(seen))
+        for _ in range(self._DRAWS // self._BLOCK):
+            draws = self._prior_draws(generator, self._BLOCK)
+            squares += np.sum((draws - (draws @ duals.T) @ images) ** 2, axis=0)
+        return squares / self._DRAWS
+
+    @property
+    def wide_at_own_size(self) -> Array:
+        """The wide directions, each with a standard deviation of no more than its own size."""
+        return self.wide * np.minimum(self.units, 1)[:, None]

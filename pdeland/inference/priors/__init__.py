@@ -1,0 +1,1 @@
+"""What an unknown is like before the readings. One prior a file."""

@@ -1,0 +1,91 @@
+"""An average of priors, and the default one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+from pdeland.errors import InputError, require_number
+from pdeland.inference.grid import Grid
+from pdeland.inference.priors.base import Prior
+from pdeland.inference.priors.blend import T
+from pdeland.inference.priors.edges import Edges
+from pdeland.inference.priors.matern import Matern
+from pdeland.inference.priors.normal import Normal
+from pdeland.inference.priors.spots import OnBound, Spots
+from pdeland.inference.unknowns import Unknown
+from pdeland.spaces.base import Array
+
+import numpy as np
+
+# The names that `penalty` takes, and the kinds of prior that belong to each.
+KINDS: dict[str, tuple[type[Prior], ...]] = {"tv": (Edges,), "l1": (Spots,), "smooth": (Prior,)}
+
+
+@dataclass(frozen=True, eq=False)
+class Average(Prior):
+    """Several priors, whose posteriors are averaged.
+
+    Args:
+        members: The priors.
+        weights: Their shares. By default each goes by how well it predicts readings that were left
+            out, in five-fold cross-validation.
+    """
+
+    members: Sequence[Prior]
+    weights: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        members = self.members
+        if not (isinstance(members, list | tuple) and members) or not all(
+            isinstance(own, Prior) and not isinstance(own, Average) for own in members
+        ):
+            raise InputError("An Average takes a list of other priors, such as [Matern(), Edges()].")
+        if self.weights is not None:
+            given = [require_number("A weight", w, zero_allowed=True) for w in np.ravel(self.weights)]
+            if len(given) != len(members) or not sum(given):
+                raise InputError(f"The Average needs {len(members)} weights, of which one is above 0.")
+            vars(self)["weights"] = [weight / sum(given) for weight in given]
+
+    def bind(self, unknown: Unknown) -> Self:
+        return self._with(members=[own.bind(unknown) for own in self.members])
+
+    def mean_array(self, grid: Grid) -> Array | None:
+        return self.members[0].mean_array(grid)
+
+    def __str__(self) -> str:
+        if self.weights is None:
+            return "an average of " + "; ".join(map(str, self.members))
+        pairs = sorted(zip(self.weights, self.members, strict=True), key=lambda pair: -pair[0])
+        shown = [f"{weight:.0%} {own}" for weight, own in pairs if weight >= 0.005]
+        return str(pairs[0][1]) if len(shown) == 1 else "an average of " + "; ".join(shown)
+
+
+def kind_of(prior: Prior) -> str:
+    return next(name for name, types in KINDS.items() if isinstance(prior, types))
+
+
+def default_prior(
+    unknown: Unknown, kind: str, order: int | None = None, mean: object = None, is_alone: bool = True
+) -> Prior:
+    """Return the prior that `penalty` names.
+
+    Args:
+        unknown: The unknown.
+        kind: "auto", or one of `KINDS`.
+        order: That of a smooth field, if the physics says so.
+        mean: The pattern of the field, up to its level, if it is known.
+        is_alone: Whether there is no other unknown.
+    """
+    grid = unknown.grid
+    if kind == "l1" and (is_alone or not grid.is_numbers):
+        return Spots(mean)
+    if grid.points is None or (grid.is_numbers and kind != "tv"):
+        return Normal(None)
+    if kind == "tv":
+        return Edges()
+    members: list[Prior] = [Matern(mean, order=order, free_level=mean is not None)]
+    if (np.isfinite(unknown.lower) | np.isfinite(unknown.upper))[unknown.is_free].any():
+        members.append(OnBound())
+    if kind == "auto" and not T("SMOOTH", 0):
+        members += [Edges(), Spots()]
+    return Average(members) if len(members) > 1 else members[0]

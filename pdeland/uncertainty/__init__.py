@@ -1,1 +1,0 @@
-"""What the data can tell: a low-rank linearisation, risk estimates and error bars."""
