@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
-from pdeland.inference.covariances import Covariance, Gaussian, Rows
-from pdeland.spaces.base import Array
+from pdeland.inference.covariances import Covariance, Gaussian, Rows, Sum
+from pdeland.spaces.base import Array, ArrayMap
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,38 @@ class NoiseScale:
         return (square + extra * self.stated) / variance + (count + extra) * np.log(variance)
 
 
+class Mix:
+    """A matrix M that combines the rows of F′. It remembers M F′ C F′ᵀ Mᵀ for each covariance C.
+
+    Args:
+        apply: Applies a factor of M to each row of a stack.
+        transposed: Likewise, its transpose.
+        inner: The other factor, which acts first.
+    """
+
+    def __init__(self, apply: ArrayMap, transposed: ArrayMap, inner: "Mix | None" = None) -> None:
+        self._apply, self._transposed, self._inner = apply, transposed, inner
+        self._grams: WeakKeyDictionary[Covariance, Array] = WeakKeyDictionary()
+
+    def __call__(self, rows: Array) -> Array:
+        return self._apply(self._inner(rows) if self._inner else rows)
+
+    def transposed(self, rows: Array) -> Array:
+        rows = self._transposed(rows)
+        return self._inner.transposed(rows) if self._inner else rows
+
+    def gram(self, rows: Rows, covariance: Covariance) -> Array:
+        if isinstance(covariance, Sum) and covariance.terms:
+            return sum(f * self.gram(rows, own) for f, own in covariance.terms.values())  # type: ignore[return-value]
+        if covariance not in self._grams:
+            inner = self._inner.gram(rows, covariance) if self._inner else rows.gram(covariance)
+            self._grams[covariance] = self._apply(self._apply(inner).T)
+        return self._grams[covariance]
+
+
 @dataclass(frozen=True, eq=False)
 class LinearData:
-    """signal = mix · Σ rowsᵢ zᵢ + noise, for the unknowns' values zᵢ on their grids.
+    """signal = mix(Σ rowsᵢ zᵢ) + noise, for the unknowns' values zᵢ on their grids.
 
     The noise is white, with the variance s².
 
@@ -66,17 +97,17 @@ class LinearData:
     """
 
     rows: Sequence[Rows]
-    mix: Array
+    mix: Mix
     signal: Array
     outside: float
     count: float
 
     def response(self, index: int, columns: Array) -> Array:
         """Return the signal of one unknown's values, or a row of it for each row of them."""
-        return (columns @ self.rows[index].array.T) @ self.mix.T
+        return self.mix(columns @ self.rows[index].array.T)
 
     def gram(self, index: int, covariance: Covariance) -> Array:
-        return self.mix @ self.rows[index].gram(covariance) @ self.mix.T
+        return self.mix.gram(self.rows[index], covariance)
 
     def less(self, index: int, values: Array) -> "LinearData":
         return replace(self, signal=self.signal - self.response(index, values))
@@ -84,8 +115,11 @@ class LinearData:
     def _whitened(self, vectors: Array, gains: Array) -> "LinearData":
         """Take a further noise into account, whose variance is s² · gainᵢ along vectorᵢ."""
         shrunk = 1 - 1 / np.sqrt(1 + gains)
-        mix, signal = (a - (vectors * shrunk) @ (vectors.T @ a) for a in (self.mix, self.signal))
-        return replace(self, mix=mix, signal=signal)
+
+        def whiten(rows: Array) -> Array:
+            return rows - ((rows @ vectors) * shrunk) @ vectors.T
+
+        return replace(self, mix=Mix(whiten, whiten, self.mix), signal=whiten(self.signal))
 
     def beside(self, index: int, other: Gaussian, variance: float) -> "LinearData":
         """Return the problem that is left if this part of the unknowns counts as noise."""
@@ -122,6 +156,8 @@ class Evidence:
     _GAINS = np.logspace(-3, 14, 17 * 12 + 1)
     # An estimate without a prior shows a change if it is this many standard deviations from 0.
     _SIGNIFICANT = 3.0
+    # A response that is this share of its terms has cancelled, as far as a solver can tell.
+    _CANCELLED = 1e-5
 
     def __init__(self, data: LinearData, index: int, noise: NoiseScale, values: Array) -> None:
         self.data, self.index, self.noise, self.values = data, index, noise, values
@@ -144,7 +180,9 @@ class Evidence:
         data = self.data.less(self.index, origin)
         response = data.response(self.index, columns)
         norms = np.linalg.norm(response, axis=1)
-        norms[norms == 0] = np.inf
+        terms = np.linalg.norm(np.abs(columns) @ np.abs(data.rows[self.index].array).T, axis=1)
+        plain = np.linalg.norm(columns @ data.rows[self.index].array.T, axis=1)
+        norms[(norms == 0) | (plain <= self._CANCELLED * terms)] = np.inf
         inverse = np.linalg.pinv(response.T / norms, rcond=1e-7) / norms[:, None]
         changes = inverse @ data.signal
         square = data.outside + np.sum((data.signal - changes @ response) ** 2)
@@ -153,11 +191,19 @@ class Evidence:
         reach = np.sqrt(data.signal @ data.signal + self.noise.variance) / norms
         return np.sqrt(np.maximum(changes**2 - doubts, 0)), reach
 
-    def solution(self, covariance: Covariance) -> Array:
-        """Return the posterior mean under a prior with this covariance and the mean 0."""
-        data, gram = self.data, self.gram(covariance)
-        weights = np.linalg.solve(gram + self.noise.variance * np.eye(len(gram)), data.signal)
-        return covariance((weights @ data.mix @ data.rows[self.index].array)[None])[0]
+    def solution(self, prior: Gaussian) -> Array:
+        """Return the posterior mean under this prior, for less than a whole posterior costs."""
+        data, gram = self.data.less(self.index, prior.mean), self.gram(prior.covariance)
+        variance = max(self.noise.variance, self._ROUNDING * np.trace(gram))
+        factor = np.linalg.cholesky(gram + variance * np.eye(len(gram)))
+        given = np.vstack([data.response(self.index, prior.columns), data.signal])
+        both = solve_triangular(factor, given.T, lower=True)
+        wide, signal = both[:, :-1], both[:, -1]
+        basis, triangle = np.linalg.qr(np.vstack([wide, np.eye(wide.shape[1])]))
+        shift = np.linalg.solve(triangle, signal @ basis[: len(signal)])
+        weights = solve_triangular(factor, signal - wide @ shift, lower=True, trans="T")
+        force = data.mix.transposed(weights) @ data.rows[self.index].array
+        return prior.mean + shift @ prior.columns + prior.covariance(force[None])[0]
 
     def spectrum(self, gram: Array) -> "Spectrum":
         return Spectrum(self, gram)
@@ -224,13 +270,3 @@ class Spectrum:
         weights = np.exp((deviances.min() - deviances) / 2)
         factor, noise = np.exp(np.log([ratios * variances, variances]) @ weights / weights.sum())
         return Size(float(factor), float(deviances.min() - 2 * np.log(weights.sum())), float(noise))
-
-
-def weights_of(deviances: Array, least: float) -> Array:
-    """Return probabilities for these values of −2 log p.
-
-    Each gives up `least` times the largest. That drops the unlikely ones, and does so gradually, so
-    that rounding decides nothing.
-    """
-    weights = np.maximum(np.exp((np.min(deviances) - deviances) / 2) - least, 0)
-    return weights / weights.sum()

@@ -5,6 +5,7 @@ Let z̄ = Σ wₖ zₖ be the mean over the members of an average. Twice the obj
     ‖F(z̄) − y‖² + Σ wₖ (‖F′(zₖ − z̄)‖² + ‖zₖ − μₖ‖²),
 
 in the norms of the noise and of each member's prior. For one member that is −2 log posterior.
+Where a zₖ still lies a little beyond a bound, F is continued by its linearisation.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,6 +30,8 @@ class Thresholds:
     Attributes:
         settled: The steps end with one whose squared length, in posterior standard deviations, is
             this much for each degree of freedom. The second figure is for numbers alone.
+        near: A step of so many standard deviations is short.
+        most_setbacks: Learning ends after so many steps that are hardly shorter than an earlier one.
         most_steps: Likewise, how many there may be.
         first_radius: A number or a level changes by at most this share of its size at first.
         sufficient: A step must gain this share of what its linearisation predicts.
@@ -37,6 +40,9 @@ class Thresholds:
     """
 
     settled: tuple[float, float] = (T("SET", 0.02), 1e-5)
+    near: float = 1.0
+    same: float = T("SAME", 0.2)
+    most_setbacks: int = 2
     most_steps: tuple[int, int] = (30, 200)
     first_radius: float = 0.75
     sufficient: float = 0.05
@@ -82,6 +88,7 @@ class _Trial[E](NamedTuple):
     points: dict[int, Point]
     values: Array
     at: E
+    bend: float
 
 
 class GaussNewton[E: Residual]:
@@ -112,41 +119,50 @@ class GaussNewton[E: Residual]:
         self._is_few = self._unknowns.are_numbers
         self._radius = np.inf if is_linear else self.thresholds.first_radius
         self._count, self.share, self.distance, self.is_finished = 0, 1.0, np.inf, False
-        self._moved_since_weighing = 0.0
+        self._is_weighed, self._weighings = learning.has_weights, 0
+        self._setbacks, self._shortest, self._bend = 0, np.inf, np.inf
 
     @property
     def is_settled(self) -> bool:
         return self.distance**2 <= self.thresholds.settled[self._is_few]
 
-    def linearise(self) -> None:
-        """Make the posterior at the present x."""
+    def linearise(self, *, is_final: bool = False) -> None:
+        """Make the posterior at the present x.
+
+        Cross-validation costs most. So it waits until the steps have become short, and is repeated
+        only if its weights have led far from there. If learning keeps the steps from shortening, the
+        prior and the noise are held, and the steps that remain lower one fixed objective.
+        """
         learning, is_first = self.learning, self._count == 0
         if not is_first:
             self._linear.move_to(self.at, self.values, learning.noise.weights, self._is_linear)
-        if is_first or not self._is_linear:
-            # Cross-validation costs most, so it waits until the steps have become short.
-            self._is_weighed = is_first or self.distance < T("WD", 1.0) or learning.has_weights
-            learning.learn(self._linear, weigh=self._is_weighed)
+        is_stuck = self._setbacks >= self.thresholds.most_setbacks
+        is_near = is_final or is_stuck or self._is_linear or self._bend < self.thresholds.near
+        if weigh := is_near and not self._is_weighed:
+            self._weighings, self._is_weighed = self._weighings + 1, True
+            self._setbacks, self._shortest = 0, np.inf
+        # After a step that bent so little, learning would find what it has found.
+        is_same = self._is_linear or self._bend < self.thresholds.same
+        if is_first or weigh or self._is_few or not (is_same or is_stuck):
+            learning.learn(self._linear, weigh=weigh)
         self.mixture = learning.mixture(self._linear)
 
     def _mean(self, points: dict[int, Point]) -> Array:
-        weights = self.mixture.weights
-        return self._unknowns.clip(sum(weights[i] * own.values for i, own in points.items()))
+        weights, clip = self.mixture.weights, self._unknowns.clip
+        return clip(sum(weights[i] * clip(own.values) for i, own in points.items()))
 
-    def _terms(self, points: dict[int, Point], values: Array, data: LinearData) -> float:
+    def _terms(self, points: dict[int, Point], data: LinearData) -> float:
         """Return twice the objective without the priors' terms, for the residual in `data`."""
         any_one, weights = self.mixture.heaviest, self.mixture.weights
         signal, found = any_one.rotated(data.signal), data.outside / any_one.variance
-        found += np.sum((signal - any_one.response(values)) ** 2)
-        mean = sum(weights[i] * own.values for i, own in points.items())
         for i, own in points.items():
-            found += weights[i] * np.sum(any_one.response(own.values - mean) ** 2)
+            found += weights[i] * np.sum((signal - any_one.response(own.values)) ** 2)
         return float(found)
 
-    def _gain(self, points: dict[int, Point], values: Array, data: LinearData) -> float:
+    def _gain(self, points: dict[int, Point], data: LinearData) -> float:
         weights = self.mixture.weights
         priors = sum(weights[i] * self._paths[i].prior_change(own) for i, own in points.items())
-        return self._before - self._terms(points, values, data) - priors
+        return self._before - self._terms(points, data) - priors
 
     def _points(self, damping: float, data: LinearData | None = None) -> dict[int, Point]:
         if data is None and not damping:
@@ -183,7 +199,7 @@ class GaussNewton[E: Residual]:
     def _tried(self, damping: float, points: dict[int, Point]) -> _Trial[E] | None:
         """Return the best of a step and its corrections, if that gains enough."""
         limits, reduction = self.thresholds, self.mixture.reduction
-        predicted = self._gain(points, self._mean(points), reduction.data)
+        predicted = self._gain(points, reduction.data)
         slack = limits.settled[self._is_few] * max(self.mixture.freedom, 1)
         best: _Trial[E] | None = None
         for _ in range(1 + limits.corrections):
@@ -193,10 +209,11 @@ class GaussNewton[E: Residual]:
             except SolverError:
                 break
             data = reduction.at(at, values)
-            gain = self._gain(points, values, data)
+            gain = self._gain(points, data)
             if not gain > (best.gain if best else -np.inf):
                 break
-            best = _Trial(gain, points, values, at)
+            missed = np.sum(self.mixture.heaviest.rotated(data.signal - reduction.data.signal) ** 2)
+            best = _Trial(gain, points, values, at, np.sqrt(missed / max(self.mixture.freedom, 1)))
             if gain > predicted - slack:
                 break
             points = self._points(damping, data)
@@ -214,11 +231,11 @@ class GaussNewton[E: Residual]:
             for i, own in mixture.posteriors.items()
         }
         origins = {i: path.origin for i, path in self._paths.items()}
-        self._before = self._terms(origins, self.values, mixture.reduction.data)
+        self._before = self._terms(origins, mixture.reduction.data)
         full = self._points(0.0)
         target = self._mean(full)
         seen = np.sum(mixture.heaviest.response(target - self.values) ** 2)
-        square = max(self._gain(full, target, mixture.reduction.data), seen)
+        square = max(self._gain(full, mixture.reduction.data), seen)
         self.distance = float(np.sqrt(square / max(mixture.freedom, 1)))
         trials = ((damping, self._tried(damping, own)) for damping, own in self._shorter_steps())
         damping, trial = next(((d, own) for d, own in trials if own), (np.inf, None))
@@ -228,9 +245,15 @@ class GaussNewton[E: Residual]:
             self._last = {i: (p.values, self._paths[i].force_at(p)) for i, p in trial.points.items()}
             self._radius = max(2 * self._stride, self._radius / 2, self.thresholds.first_radius)
             self._radius = np.inf if self._is_linear else self._radius
-        if T("DEBUG", 0):
-            print(f"step {self._count} rank {len(self._linear)} dof {mixture.freedom:.1f} dist {self.distance:.3g} damp {damping:.2g} gain {trial and trial.gain} res {self.at.norm:.4g} s {self.learning.noise.scale.variance**.5:.3g} {self.learning.noise.is_redundant} dev {self.learning.deviances}", *self.learning.learnt_priors())
         is_last = self._count >= self.thresholds.most_steps[self._is_few]
+        # A short step that is damped has met the nonlinearity, and not a change of the prior.
+        self._setbacks += self.distance > 0.8 * self._shortest and (not damping or self.distance < 1)
+        self._shortest = min(self._shortest, self.distance)
+        self._bend = min(self.distance, trial.bend if trial and not damping else np.inf)
+        if self._weighings == 1 and self._bend > self.thresholds.near:
+            self._is_weighed = False
         self.is_finished = is_last or (self._is_weighed and (self.is_settled or not trial))
         if not trial and not self.is_finished:
             self.distance = 0.0
+        if T("DEBUG", 0):
+            print(f"step {self._count} rank {len(self._linear)} dof {mixture.freedom:.1f} dist {self.distance:.3g} bend {self._bend:.2g} damp {damping:.2g} gain {trial and trial.gain} res {self.at.norm:.4g} s {self.learning.noise.scale.variance**.5:.3g} {self.learning.noise.is_redundant} dev {self.learning.deviances}", *self.learning.learnt_priors())

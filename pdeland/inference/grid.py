@@ -52,6 +52,7 @@ class Grid:
         weights: The length, area or volume that each stands for.
         points: A row of coordinates for each, or None if they have no neighbours.
         stiffness: The sparse matrix of ∫ |∇x|².
+        boundary: The share of the boundary that each entry stands for, as a length or an area.
         components: A row for each component of a vector field, which is 1 at its entries.
         dimension: That of the domain.
         extent: The domain's size, or that of its fine core.
@@ -65,6 +66,7 @@ class Grid:
 
     points: Array | None = None
     stiffness: sp.csr_array
+    boundary: Array
     dimension, extent = 0, 0.0
 
     def __init__(self, space: DiagonalSpace[Any]) -> None:
@@ -109,6 +111,10 @@ class Grid:
             spacing = space.weights.mean() ** (1 / len(space.shape))
             points = spacing * np.indices(space.shape).reshape(len(space.shape), -1).T
         self.points = np.column_stack([*map(self.restrict, points.T)])
+        if isinstance(space, FieldSpace):
+            self.boundary = self.restrict(space.boundary_measures() / space.volumes) * self.weights
+        else:  # A linear function has a flux only through the boundary.
+            self.boundary = np.linalg.norm(self.stiffness @ self.points, axis=1)
 
     @property
     def is_coarse(self) -> bool:

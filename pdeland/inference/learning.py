@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 from pdeland.errors import InputError
 from pdeland.inference.covariances import Gaussian
-from pdeland.inference.evidence import Evidence, LinearData, NoiseScale, weights_of
+from pdeland.inference.evidence import Evidence, LinearData, NoiseScale
 from pdeland.inference.linearisation import Linearisation, Reduction
 from pdeland.inference.noise.fit import NoiseFit
 from pdeland.inference.posterior import NormalPosterior
-from pdeland.inference.priors.average import Average, kind_of
+from pdeland.inference.priors.average import Average, kind_of, stacked
 from pdeland.inference.priors.base import Learnt, Prior
 from pdeland.inference.priors.blend import T
 from pdeland.inference.priors.pilot import Pilot
 from pdeland.inference.priors.normal import Normal
+from pdeland.inference.sketch import rank_for
 from pdeland.inference.unknowns import Unknowns
 from pdeland.spaces.base import Array
+from pdeland.spaces.stacks import products
 
 import numpy as np
 
@@ -47,7 +49,7 @@ class Thresholds:
 
     Attributes:
         folds: Of the cross-validation.
-        least_weight: A member that is this much less likely than the best is left out.
+        outdone: A member without weight is dropped once its deviance is this far above the best.
         unseen_gain: The sketch grows until it reaches directions whose signal is this share of the
             noise, in variance. The second share is for a prior that the user gives.
         settled_noise: Learning is repeated until log s² and the weights change by less.
@@ -57,8 +59,8 @@ class Thresholds:
     """
 
     folds: int = 5
-    least_weight: float = 0.02
-    unseen_gain: tuple[float, float] = (T("UG", 0.15), 0.01)
+    outdone: float = 15.0
+    unseen_gain: float = 0.01
     settled_noise: float = 0.05
     louder: float = 1.6
     significant: float = 9.0
@@ -94,16 +96,17 @@ class Learning:
     ) -> None:
         self.unknowns, self.noise, self._priors = unknowns, noise, priors
         self._members, given = _members(priors)
-        self.has_weights, self._weights = given is not None, given
-        self._gain = self.thresholds.unseen_gain[is_given]
+        self.has_weights = given is not None
+        self._weights = np.eye(len(self._members))[0] if given is None else given
+        self._is_given = is_given
         self._pilots = [Normal(None) if grid.is_numbers else Pilot() for grid in unknowns.grids]
         self._learnt: dict[int, Member] = {}
         self.deviances: Array | None = None
         self.is_whole, self._is_first = True, True
 
-    def _posterior(self, member: Member, data: LinearData) -> NormalPosterior:
+    def _posterior(self, member: Member, data: LinearData, share: float = 1.0) -> NormalPosterior:
         gaussians = [own.gaussian for own in member]
-        return NormalPosterior(self.unknowns, gaussians, data, self.noise.scale.variance)
+        return NormalPosterior(self.unknowns, gaussians, data, self.noise.scale.variance, share)
 
     def _evidence(
         self, data: LinearData, others: Sequence[Learnt | None], index: int, noise: NoiseScale, values: Array
@@ -151,8 +154,10 @@ class Learning:
         return found, self._posterior(found, noise.counted(reduction.data))
 
     def _lacks_rank(self, posterior: NormalPosterior, linear: Linearisation) -> bool:
-        spare = np.sum(posterior.gains < self._gain)
-        self.is_whole = linear.is_complete or bool(spare >= 12 + len(linear) / 8)
+        self.is_whole = linear.is_complete or len(linear) >= rank_for(posterior.freedom)
+        if self._is_given and not linear.is_complete:
+            spare = np.sum(posterior.gains < self.thresholds.unseen_gain)
+            return linear.can_grow and bool(spare < rank_for(0) + len(linear) / 8)
         return not self.is_whole and linear.can_grow
 
     def _check_redundancy(self, pilots: Member, linear: Linearisation) -> None:
@@ -180,77 +185,106 @@ class Learning:
         member: Sequence[Learnt | None] = self._learnt.get(-1) or [None] * len(self._pilots)
         while True:
             member, posterior = self._with_noise(self._pilots, member, linear)
-            if not self._lacks_rank(posterior, linear):
+            # The pilot is rougher than most priors, and needs less room than they do.
+            self.is_whole = linear.is_complete or len(linear) >= rank_for(0.7 * posterior.freedom)
+            if self.is_whole or not linear.can_grow:
                 break
-            seen = np.sum(posterior.gains >= self._gain)
-            linear.grow(max(1.3 * seen + 16, len(linear) * (1.25 if seen < 0.9 * len(linear) else 2)))
+            linear.grow(max(rank_for(0.7 * posterior.freedom), 2 * len(linear) * (posterior.freedom > 0.9 * len(linear))))
         self._check_redundancy(member, linear)
         self._learnt[-1] = member
         return member
 
     def _followed(
-        self, priors: Sequence[Prior], member: Member, data: LinearData, values: Array, *, in_fold: bool
+        self, priors: Sequence[Prior], member: Member, data: LinearData, values: Array
     ) -> Member:
-        """Reweight the priors that follow their solution, from these values on."""
-        member, rounds = list(member), max(own.rounds for own in priors)
-        for turn in range(rounds):
+        """Reweight those of a member's priors that follow their solution, from these values on."""
+        member, values = list(member), values.copy()
+        for turn in range(max(own.rounds for own in priors)):
             for i, (own, unknown) in enumerate(zip(priors, self.unknowns.parts, strict=True)):
-                if own.rounds:
+                if turn < own.rounds:
                     evidence = self._evidence(data, member, i, self.noise.scale.fixed(), values)
-                    is_afresh = not in_fold and turn in (0, rounds // 2)
-                    member[i] = (own if is_afresh else member[i].prior).reweighted(unknown, evidence)
-            if turn < rounds - 1:
-                values = self._posterior(member, data).mean()
+                    member[i] = member[i].prior.reweighted(unknown, evidence)
+                    values[self.unknowns.spans[i]] = evidence.solution(member[i].gaussian)
         return member
 
-    def _cross_validated(self, linear: Linearisation, base: Member, data: LinearData) -> Array:
-        """Return each member's −2 log density of each fold given the others, summed."""
-        found, weights = np.zeros(len(self._members)), self.noise.weights
-        for fold in self.noise.folds(linear, self.thresholds.folds):
-            rest = linear.reduced(~fold * (1.0 if weights is None else weights), is_exact=False).data
-            values = self._posterior(base, rest).mean()
-            for i, priors in enumerate(self._members):
-                member = self._followed(priors, self._learnt[i], rest, values, in_fold=True)
-                found[i] += self._posterior(member, data).deviance
-                found[i] -= self._posterior(member, rest).deviance
-        return found - found.min()
+    def _weigh(self, linear: Linearisation, base: Member, data: LinearData) -> None:
+        """Weigh the members by how they predict each fold of the readings without it.
 
-    def learn(self, linear: Linearisation, *, weigh: bool = True) -> None:
-        """Learn the noise and each member. Without `weigh`, the members keep their weights."""
+        Each fold reweights anew, from its own first solution. A pattern that had seen the fold
+        would flatter its member. One that is clearly outdone sits out the remaining folds.
+        """
+        weights, space = 1.0 if self.noise.weights is None else self.noise.weights, linear.at.space
+        linears = {
+            i: linear.compressed([own.gaussian for own in member], rank_for(self._posterior(member, data).freedom))
+            for i, member in sorted(self._learnt.items())
+            if i >= 0
+        }
+        residuals, count = np.zeros((len(linears), space.size)), 0
+        self.deviances = np.zeros(len(linears))
+        for fold in self.noise.folds(linear, self.thresholds.folds):
+            start = self._posterior(base, linear.reduced(~fold * weights, is_exact=False).data).mean()
+            for i, own in linears.items():
+                values = start
+                if (member := self._learnt[i]) != base:
+                    rest = own.reduced(~fold * weights, is_exact=False).data
+                    member = self._followed(self._members[i], member, rest, start)
+                    values = self._posterior(member, rest).mean()
+                residuals[i, fold] = ((linear if values is start else own).residual(values) * np.sqrt(weights))[fold]
+            kept, count = list(linears), count + space.count(fold)
+            self._weights = np.zeros(len(residuals))
+            found = stacked(products(space, residuals[kept], residuals[kept]), count)
+            self._weights[kept], self.deviances[kept] = found
+            for i in kept[1:]:
+                if not self._weights[i] and self.deviances[i] > self.thresholds.outdone:
+                    del linears[i]
+            if len(linears) == 1:
+                break
+
+    def _first_member(self, linear: Linearisation, plain: Sequence[Prior]) -> Member:
+        """Learn the noise and these priors, on a sketch that is large enough for them."""
+        member = self._pilot(linear)
+        while True:
+            member, posterior = self._with_noise(plain, member, linear)
+            if not self._lacks_rank(posterior, linear):
+                return member
+            linear.grow(max(rank_for(posterior.freedom), 1.4 * len(linear) * self._is_given), posterior.prior_times)
+
+    def learn(self, linear: Linearisation, *, weigh: bool) -> None:
+        """Learn the noise and the members. Until they are first weighed, the first one stands alone."""
         if self._is_first:
             self.noise.start(linear.reduced(None, is_exact=False).data)
-        base = self._pilot(linear)
-        plain = [p if not p.rounds else pilot for p, pilot in zip(self._members[0], self._pilots, strict=True)]
-        while True:
-            base, posterior = self._with_noise(plain, base, linear)
-            if not self._lacks_rank(posterior, linear):
-                break
-            linear.grow(1.4 * len(linear), posterior.prior_times)
-        data, values, self._is_first = posterior.data, posterior.mean(), False
-        weigh = (weigh or self._weights is None) and not self.has_weights
+        pairs = zip(self._members[0], self._pilots, strict=True)
+        plain = [pilot if own.rounds else own for own, pilot in pairs]
+        base, self._is_first = self._first_member(linear, plain), False
+        data = self.noise.counted(linear.reduced(self.noise.weights, is_exact=False).data)
+        values = self._posterior(base, data).mean()
         for i, priors in enumerate(self._members):
-            if self._weights is not None and not (weigh or self._weights[i]):
+            if not (weigh or self._weights[i]):
                 continue
             member = base
             if any(not p.rounds and p is not own for p, own in zip(priors, plain, strict=True)):
                 stated = [own.prior if p.rounds else p for p, own in zip(priors, base, strict=True)]
                 member = self._sweep(stated, base, data, values)
-            self._learnt[i] = self._followed(priors, member, data, values, in_fold=False)
+            # What follows its solution keeps its shape until the members are weighed again.
+            known = priors if weigh or i not in self._learnt else [own.prior for own in self._learnt[i]]
+            member = [m._replace(prior=k) if p.rounds else m for p, k, m in zip(priors, known, member, strict=True)]
+            self._learnt[i] = self._followed(priors, member, data, values)
         if weigh:
-            self.deviances = self._cross_validated(linear, base, data)
-            self._weights = weights_of(self.deviances * T("TEMP", 1), self.thresholds.least_weight)
+            self._weigh(linear, base, data)
+
+    @property
+    def is_weighed(self) -> bool:
+        return self.has_weights or self.deviances is not None
 
     def mixture(self, linear: Linearisation) -> Mixture:
         """Return the posterior on this linearisation, under what was learnt last."""
-        assert self._weights is not None
         reduction = linear.reduced(self.noise.weights, is_exact=True)
         weights = {i: float(weight) for i, weight in enumerate(self._weights) if weight}
-        posteriors = {i: self._posterior(self._learnt[i], reduction.data) for i in weights}
+        posteriors = {i: self._posterior(self._learnt[i], reduction.data, weights[i] * self.is_weighed) for i in weights}
         return Mixture(weights, posteriors, reduction)
 
     def learnt_priors(self) -> list[Prior]:
         """Return each unknown's prior with nothing left out."""
-        assert self._weights is not None
         found: list[Prior] = []
         for place, own in enumerate(self._priors):
             each = [

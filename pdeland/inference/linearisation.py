@@ -1,9 +1,11 @@
 """The inverse problem, linearised at one x and reduced to what the readings can tell."""
 
+import copy
+from collections.abc import Sequence
 from typing import Protocol
 
-from pdeland.inference.covariances import Rows
-from pdeland.inference.evidence import LinearData
+from pdeland.inference.covariances import Gaussian, Rows
+from pdeland.inference.evidence import LinearData, Mix
 from pdeland.inference.priors.kernels import pilot
 from pdeland.inference.sketch import SEED, Derivative, Sketch
 from pdeland.inference.unknowns import Unknowns
@@ -67,7 +69,7 @@ class Linearisation:
         self._sketch_anew(self._FIRST_RANK)
 
     def __len__(self) -> int:
-        return len(self._sketch)
+        return self._rank
 
     @property
     def can_grow(self) -> bool:
@@ -134,7 +136,26 @@ class Linearisation:
         basis, rows = sketch.added_by(residual[None] if self._has_fields else sketch.basis[:0])
         self._basis = np.vstack([sketch.basis, basis])
         self._rows = [Rows(own) for own in self.unknowns.split(np.vstack([sketch.rows, rows]))]
-        self._count = sketch.reading_count()
+        self._rank, self._count = len(sketch), sketch.reading_count()
+
+    def residual(self, values: Array) -> Array:
+        """Return the F(x) − y that it predicts for these values."""
+        pieces = zip(self._rows, self.unknowns.split(values - self.values), strict=True)
+        change = sum(rows.array[: len(self)] @ own for rows, own in pieces)
+        return self.at.unscreened + change @ self._basis[: len(self)]
+
+    def compressed(self, priors: Sequence[Gaussian], rank: float) -> "Linearisation":
+        """Return a copy for use at this x, with the directions that matter most under a prior."""
+        pairs, size = list(zip(self._rows, priors, strict=True)), len(self)
+        wide = np.hstack([rows.array[:size] @ own.columns.T for rows, own in pairs])
+        if (count := round(rank)) + wide.shape[1] >= size:
+            return self
+        gram = sum(rows.gram(own.covariance)[:size, :size] for rows, own in pairs)
+        turn = np.linalg.qr(np.hstack([np.linalg.eigh(gram)[1][:, -count:], wide]))[0].T
+        other = copy.copy(self)
+        other._basis, other._rank = turn @ self._basis[:size], len(turn)
+        other._rows = [Rows(turn @ rows.array[:size]) for rows in self._rows]
+        return other
 
     def reduced(self, weights: Array | None, *, is_exact: bool) -> "Reduction":
         """Return the linear problem for readings with these further weights.
@@ -145,14 +166,15 @@ class Linearisation:
                 not, since it would take the noise along that vector for signal.
         """
         basis = self._basis if is_exact else self._basis[: len(self)]
-        mix, space, count = np.eye(len(basis)), self.at.space, self._count
-        coordinates = mix
+        space, used, spare = self.at.space, len(basis), len(self._basis) - len(basis)
+        mix = Mix(lambda a: a[..., :used], lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, spare)]))
+        coordinates = np.eye(used)
         if weights is not None:
             shares, vectors = np.linalg.eigh(products(space, basis * weights, basis))
             kept = shares > self._UNSEEN * np.max(shares, initial=0)
-            mix, coordinates = ((vectors[:, kept] * shares[kept] ** p).T for p in (0.5, -0.5))
-        padded = np.pad(mix, ((0, 0), (0, len(self._basis) - len(basis))))
-        return Reduction(self, self._rows, padded, basis, coordinates, weights, count)
+            root, coordinates = ((vectors * np.where(kept, shares, np.inf) ** -0.5 * shares**p) @ vectors.T for p in (1, 0))
+            mix = Mix(lambda a: a @ root, lambda a: a @ root, mix)
+        return Reduction(self, self._rows, mix, basis, coordinates, weights, self._count)
 
 
 class Reduction:
@@ -162,7 +184,7 @@ class Reduction:
         self,
         linearisation: Linearisation,
         rows: list[Rows],
-        mix: Array,
+        mix: Mix,
         basis: Array,
         coordinates: Array,
         weights: Array | None,
@@ -176,7 +198,7 @@ class Reduction:
 
     def _signal_of(self, values: Array) -> Array:
         pieces = zip(self._rows, self._split(values), strict=True)
-        return self._mix @ sum(rows.array @ own for rows, own in pieces)
+        return self._mix(sum(rows.array @ own for rows, own in pieces))
 
     def _spread(self, signal: Array) -> Array:
         return (signal @ self._coordinates) @ self._basis

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pdeland.inference.covariances import Gaussian, Given, Sum
 from pdeland.inference.evidence import LinearData
+from pdeland.inference.priors.blend import T
 from pdeland.inference.sketch import SEED
 from pdeland.inference.unknowns import Unknowns
 from pdeland.spaces.base import Array
@@ -35,20 +36,27 @@ class NormalPosterior:
 
     Attributes:
         variance: s², that of the noise.
+        share: Its weight in an average. The less that is, the less exactly it meets the bounds.
     """
 
     # Eigenvalues below this share of the largest are rounding.
     _ROUNDING = 1e-14
-    # Bounds are met by holding entries on them: so many more in each of so many rounds, until
-    # cutting off the rest moves the predicted readings by this many variances.
-    _CONTACTS, _CONTACT_ROUNDS, _CLIPPING = 48, 10, 0.05
+    # Bounds are met by holding entries on them, so many more in each round, until cutting off the
+    # rest moves the predicted readings by this many variances for each degree of freedom.
+    _CONTACTS, _CONTACT_ROUNDS, _CLIPPING = 96, 20, 0.05
     # The prior's variances are exact up to the first size, or to the second for a lone covariance.
     # Beyond, what the readings leave untouched is estimated from n draws, to 1/√(2n).
     MOST_EXACT, _DRAWS, _BLOCK = (1200, 10_000), 384, 128
 
     def __init__(
-        self, unknowns: Unknowns, priors: Sequence[Gaussian], data: LinearData, variance: float
+        self,
+        unknowns: Unknowns,
+        priors: Sequence[Gaussian],
+        data: LinearData,
+        variance: float,
+        share: float = 1.0,
     ) -> None:
+        self._share = share
         self._unknowns, self.priors, self.data, self.variance = unknowns, priors, data, variance
         self._mean = np.concatenate([own.mean for own in priors])
         self.wide = scipy.linalg.block_diag(*(own.columns for own in priors))
@@ -58,14 +66,15 @@ class NormalPosterior:
         self.gains = np.where(gains > self._ROUNDING * np.max(gains, initial=0), gains, 0.0)
         # From here on the data has unit noise, and stands along the eigenvectors.
         self._rotation = vectors.T / np.sqrt(variance)
-        self._mix, self.signal = self._rotation @ data.mix, self._rotation @ data.signal
+        self.signal = self._rotation @ data.signal
         self._responses = self.response(self.wide)
-        self._contacts: dict[int, Array] = {}
+        self._contacts: dict[int, tuple[Array, Array]] = {}
+        self._held = np.zeros(0, int), np.zeros(0)
 
     def response(self, values: Array) -> Array:
         """Return the signal of some values, or of each row of them."""
         pieces = zip(self._unknowns.split(values), self.data.rows, strict=True)
-        return sum(own @ rows.array.T for own, rows in pieces) @ self._mix.T
+        return self.data.mix(sum(own @ rows.array.T for own, rows in pieces)) @ self._rotation.T
 
     def rotated(self, signal: Array) -> Array:
         """Convert a signal of `data`."""
@@ -73,7 +82,7 @@ class NormalPosterior:
 
     def _pull(self, weights: Array) -> Array:
         """The transpose of `response`."""
-        raw = weights @ self._mix
+        raw = self.data.mix.transposed(weights @ self._rotation)
         return np.concatenate([raw @ rows.array for rows in self.data.rows], axis=-1)
 
     def prior_times(self, rows: Array) -> Array:
@@ -130,19 +139,42 @@ class NormalPosterior:
         none = np.zeros(len(self._mean))
         return self._solve(self.signal, None, 0.0, none, none).values
 
-    def _worst_outside(self, values: Array) -> Array:
-        """Return entries that are beyond their bounds, from all depths, unless none matters."""
-        unknowns = self._unknowns
+    def _deepest_outside(self, values: Array) -> Array:
+        """Return the entries that lie further beyond a bound than their neighbours, if it matters."""
+        unknowns, found = self._unknowns, [np.zeros(0, int)]
         excess = (values - unknowns.clip(values)) * (unknowns.lower < unknowns.upper)
-        matters, found = np.sum(self.response(excess) ** 2) > self._CLIPPING, []
-        for unknown, span in zip(unknowns.parts, unknowns.spans, strict=True):
+        if not excess.any():
+            return found[0]
+        matters = self._share**2 * np.sum(self.response(excess) ** 2) > self._CLIPPING * max(self.freedom, 1)
+        for grid, span in zip(unknowns.grids, unknowns.spans, strict=True):
             depths = np.abs(excess[span])
-            order = np.argsort(-depths, kind="stable")[: np.count_nonzero(depths)]
-            if unknown.grid.is_numbers:
-                found.append(span.start + order)
+            if grid.is_numbers:
+                found.append(span.start + np.flatnonzero(depths))
             elif matters:
-                found.append(span.start + order[:: len(order) // self._CONTACTS + 1])
-        return np.concatenate([np.zeros(0, int), *found])
+                if grid.points is not None:
+                    pairs = grid.links[0].indices.reshape(-1, 2)
+                    depths[pairs[np.arange(len(pairs)), np.argmin(depths[pairs], axis=1)]] = 0
+                order = np.argsort(-depths, kind="stable")[: np.count_nonzero(depths)]
+                found.append(span.start + order[: self._CONTACTS])
+        return np.concatenate(found)
+
+    def _held_at(self, held: Array, signs: Array, gaps: Array, damping: float) -> Array:
+        """Return the forces, each of its own sign, that close these entries' gaps to their bounds."""
+        from scipy.optimize import nnls  # Slow to import, and only bounds need it.
+
+        share, (left, _, root) = 1 / (1 + damping), self._wide_factor(damping)
+        if missing := [i for i in held if i not in self._contacts]:
+            images = self.prior_times(1.0 * (np.array(missing)[:, None] == np.arange(len(self._mean))))
+            self._contacts |= zip(missing, zip(images, self.response(images), strict=True), strict=True)
+        among = np.array([self._contacts[i][0][held] for i in held])
+        seen = share * np.array([self._contacts[i][1] for i in held])
+        wide = root @ (self.wide[:, held] - (self._responses * left) @ seen.T)
+        matrix = share * among - (seen * left) @ seen.T + wide.T @ wide
+        scales = signs / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
+        roots = np.sqrt(np.maximum(values, 1e-9))
+        gaps = (scales * gaps) @ vectors / roots
+        return scales * nnls((vectors * roots).T, gaps, maxiter=100 * len(held))[0]
 
     def mode(
         self, signal: Array | None = None, origin: Point | None = None, damping: float = 0.0
@@ -154,32 +186,20 @@ class NormalPosterior:
         """
         signal, size = self.signal if signal is None else signal, len(self._mean)
         point = free = self._solve(signal, origin, damping, np.zeros(size), np.zeros(size))
-        unknowns, share, held = self._unknowns, 1 / (1 + damping), np.zeros(0, int)
-        signs = np.zeros(size)
-        for _ in range(self._CONTACT_ROUNDS):
-            if not len(new := np.setdiff1d(self._worst_outside(point.values), held)):
-                break
-            from scipy.optimize import nnls  # Slow to import, and only bounds need it.
-
-            signs[new] = np.sign(unknowns.clip(point.values) - point.values)[new]
-            held = np.union1d(held, new)
-            if missing := [i for i in held if i not in self._contacts]:
-                units = 1.0 * (np.array(missing)[:, None] == np.arange(size))
-                self._contacts |= zip(missing, self.prior_times(units), strict=True)
-            columns = np.array([self._contacts[i] for i in held])
-            left, _, root = self._wide_factor(damping)
-            seen = share * self.response(columns)
-            wide = root @ (self.wide[:, held] - (self._responses * left) @ seen.T)
-            matrix = share * columns[:, held] - (seen * left) @ seen.T + wide.T @ wide
-            bounds = np.where(signs > 0, unknowns.lower, unknowns.upper)
-            scales = signs[held] / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
-            values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
-            roots = np.sqrt(np.maximum(values, 1e-9))
-            gaps = (scales * (bounds - free.values)[held]) @ vectors
-            forces = scales * nnls((vectors * roots).T, gaps / roots, maxiter=100 * len(held))[0]
-            push = np.bincount(held, forces, size)
-            point = self._solve(signal, origin, damping, push, forces @ columns)
-            held = held[forces != 0]
+        unknowns, (held, signs) = self._unknowns, self._held
+        for turn in range(self._CONTACT_ROUNDS):
+            if turn or not len(held):
+                if not len(new := np.setdiff1d(self._deepest_outside(point.values), held)):
+                    break
+                sides = np.sign(unknowns.clip(point.values) - point.values)[new]
+                held, signs = np.append(held, new), np.append(signs, sides)
+            bounds = np.where(signs > 0, unknowns.lower[held], unknowns.upper[held])
+            forces = self._held_at(held, signs, bounds - free.values[held], damping)
+            held, signs, forces = held[forces != 0], signs[forces != 0], forces[forces != 0]
+            moved = sum((f * self._contacts[i][0] for f, i in zip(forces, held, strict=True)), np.zeros(size))
+            point = self._solve(signal, origin, damping, np.bincount(held, forces, size), moved)
+        self._held = held, signs
+        if T("DEBUG",0)>1: print("mode",turn,len(held),len(self._contacts),np.sum(self.response(point.values-unknowns.clip(point.values))**2))
         return point
 
     @cached_property
@@ -187,21 +207,11 @@ class NormalPosterior:
         left, _, root = self._wide_factor(0.0)
         return left, root
 
-    @property
+    @cached_property
     def freedom(self) -> float:
         """The effective number of parameters, which is the trace of the hat matrix."""
         left, root = self._undamped
         return float(np.sum(1 - left) + np.sum((root @ (self._responses * left)) ** 2))
-
-    @property
-    def deviance(self) -> float:
-        """−2 log of the marginal likelihood, without the bounds and up to a constant."""
-        (left, root), data = self._undamped, self.data
-        gap = self.signal - self.response(self._mean)
-        shift = (root @ (self._responses @ (left * gap))) @ root
-        square = left @ (gap - shift @ self._responses) ** 2 + shift @ shift
-        logs = -np.log(left).sum() - 2 * np.log(np.abs(root.diagonal())).sum()
-        return float(square + data.outside / self.variance + logs)
 
     def signal_covariance(self) -> Array:
         """Return the posterior covariance of the noise-free signal of `data`, over s²."""
@@ -225,10 +235,9 @@ class NormalPosterior:
         """Return rows of draws with the mean 0, by Matheron's rule."""
         prior = self._prior_draws(generator, count)
         # The noise is drawn in the sketch's basis, since eigenvectors have no fixed signs.
-        noise = generator.standard_normal((count, self._mix.shape[1]))
-        turn = np.linalg.svd(self._mix, full_matrices=False)
         wide = generator.standard_normal((count, len(self.wide)))
-        return self._conditioned(prior, np.hstack([noise @ (turn[0] @ turn[2]).T, wide]))
+        noise = generator.standard_normal((len(self.gains), count)).T * np.sqrt(self.variance)
+        return self._conditioned(prior, np.hstack([noise @ self._rotation.T, wide]))
 
     def covariances(self, rows: Array) -> Array:
         """Return the covariances of the rows' products with the unknowns."""

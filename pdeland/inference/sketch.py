@@ -144,3 +144,8 @@ class Sketch:
         noise = np.array([space.random(generator) for _ in range(self.BLOCK)])
         along = np.mean(products(space, noise, self.basis) ** 2)
         return max(float(np.mean([space.dot(row, row) for row in noise]) / along), len(self))
+
+
+def rank_for(freedom: float) -> float:
+    """Return the rank that a sketch needs, so that what it leaves out is hardly fitted."""
+    return 2 * freedom + 16

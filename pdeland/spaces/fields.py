@@ -114,14 +114,22 @@ class FieldSpace(FunctionStorage, DiagonalSpace[fem.Function]):
                 "Only those have the diagonal inner product that the penalties need. "
                 "Pass several unknowns as a list."
             )
-        test = ufl.TestFunction(function_space)
+        self._compiler = compiler
+        self.weights = self._integrals(ufl.dx)
+        if on_any_rank(self.comm, not (self.weights > 0).all()):
+            raise InputError("The mesh has cells of zero size. Repair it in the mesh generator.")
+
+    def _integrals(self, measure: ufl.Measure) -> Array:
+        test = ufl.TestFunction(self.function_space)
         components = (
             sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
         )
-        masses = fem.assemble_vector(compiler(components * ufl.dx(function_space.mesh))).array
-        self.weights = self.layout.accumulate(masses).copy()
-        if on_any_rank(self.comm, not (self.weights > 0).all()):
-            raise InputError("The mesh has cells of zero size. Repair it in the mesh generator.")
+        form = self._compiler(components * measure(self.function_space.mesh))
+        return self.layout.accumulate(fem.assemble_vector(form).array).copy()
+
+    def boundary_measures(self) -> Array:
+        """Return the integral of each basis function over the boundary."""
+        return self._integrals(ufl.ds)
 
 
 _MASS_TOLERANCE = 1e-14  # Rounding, so that adjoints stay exact.

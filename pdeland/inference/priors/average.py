@@ -19,6 +19,8 @@ import numpy as np
 
 # The names that `penalty` takes, and the kinds of prior that belong to each.
 KINDS: dict[str, tuple[type[Prior], ...]] = {"tv": (Edges,), "l1": (Spots,), "smooth": (Prior,)}
+# Each further member gives up this much weight, so that one which hardly counts costs nothing.
+_LEAST_WEIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,39 @@ class Average(Prior):
         return str(pairs[0][1]) if len(shown) == 1 else "an average of " + "; ".join(shown)
 
 
+def stacked(squares: Array, count: float) -> tuple[Array, Array]:
+    """Return the weights under which the members predict best together, and each one's deviance.
+
+    This is stacking. The weights are the mode under a Dirichlet prior that counts once for the
+    first member. So that one is never ruled out, and it decides where the readings cannot.
+
+    Args:
+        squares: The products of the members' residuals in cross-validation.
+        count: The number of readings.
+    """
+    from scipy.optimize import minimize  # Slow to import, and only an average needs it.
+
+    squares = squares / (squares[0, 0] or 1.0) + 1e-12 * np.eye(len(squares))
+
+    def objective(w: Array) -> tuple[float, Array]:
+        square, slope = w @ squares @ w, 2 * squares @ w
+        value = np.log(square) - T("A0", 1) * 2 / count * np.log(w[0])
+        return value, slope / square - T("A0", 1) * 2 / count * np.eye(len(w))[0] / w[0]
+
+    weights = minimize(
+        objective,
+        np.full(len(squares), 1 / len(squares)),
+        jac=True,
+        method="SLSQP",
+        bounds=[(1e-9, 1)] * len(squares),
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+        options={"ftol": 1e-12},
+    ).x
+    weights[1:] = np.maximum(weights[1:] - _LEAST_WEIGHT, 0)
+    deviances = count * np.log(squares.diagonal())
+    return weights / weights.sum(), deviances - deviances.min()
+
+
 def kind_of(prior: Prior) -> str:
     return next(name for name, types in KINDS.items() if isinstance(prior, types))
 
@@ -84,6 +119,8 @@ def default_prior(
     if kind == "tv":
         return Edges()
     members: list[Prior] = [Matern(mean, order=order, free_level=mean is not None)]
+    if grid.may_be_unordered:
+        members.append(Normal(None))
     if (np.isfinite(unknown.lower) | np.isfinite(unknown.upper))[unknown.is_free].any():
         members.append(OnBound())
     if kind == "auto" and not T("SMOOTH", 0):

@@ -132,13 +132,12 @@ def free_level(unknown: Unknown, evidence: Evidence, mean: Array | None = None) 
     columns, averages = unknown.grid.components, unknown.averages
     centre = averages @ unknown.start if mean is None else np.zeros(len(columns))
     origin = centre @ columns + (0.0 if mean is None else mean)
-    size = np.ones(len(columns))
+    moved, size = np.abs(averages @ (evidence.values - origin)), np.ones(len(columns))
     if not unknown.is_log:
+        moved = np.maximum(moved, shown := evidence.shown_changes(origin, columns)[0])
         size = np.sqrt(averages @ np.maximum(origin**2, evidence.values**2))
-    shown, reach = evidence.shown_changes(origin, columns)
-    moved = np.abs(averages @ (evidence.values - origin))
-    size = np.where(size > 0, size, np.where(shown > 0, shown, typical_std(unknown, evidence)))
-    return Level(centre, _LEVEL_WIDTH * np.max([size, shown, moved], axis=0), size)
+        size = np.where(size > 0, size, np.where(shown > 0, shown, typical_std(unknown, evidence)))
+    return Level(centre, _LEVEL_WIDTH * np.maximum(size, moved), size)
 
 
 def typical_std(unknown: Unknown, evidence: Evidence) -> float:

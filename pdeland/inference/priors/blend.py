@@ -5,11 +5,11 @@ import os
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from pdeland.inference.covariances import Covariance, Factored, Mapped, Sum
-from pdeland.inference.evidence import Evidence, weights_of
+from pdeland.inference.covariances import Covariance, Factored, Gaussian, Mapped, Sum
+from pdeland.inference.evidence import Evidence
 from pdeland.inference.priors.kernels import Kernel, mixture
 from pdeland.inference.sketch import SEED
 from pdeland.inference.unknowns import Unknown
@@ -24,10 +24,12 @@ def T(name, default):
 
 @dataclass(frozen=True)
 class Hyperprior:
-    """The Matérn fields that compete. Each combination has the same probability.
+    """The Matérn fields that compete. Each length and each trend has the same probability.
 
     Attributes:
-        smoothness: ν. The first is an exponential covariance, and the last nearly a Gaussian one.
+        smoothness: The rough values of ν, of which ½ is an exponential covariance. The smooth one
+            is that of order 4. Each has a probability in proportion to 1/ν, since a truth that is
+            rougher than its prior leaves the error bars, and one that is smoother does not.
         longest: The longest ℓ, over the domain's extent. Longer ones differ only in their size.
         trends: The variance of a linear trend, over that of the field about it.
         stretches: Those that are tried along the direction that the solution shows.
@@ -36,11 +38,11 @@ class Hyperprior:
         least_weight: A combination that is this much less likely than the best is left out.
     """
 
-    smoothness: Sequence[float] = T("NU", (0.5, 1.0, 2.0, 3.0))
+    smoothness: Sequence[float] = (0.5, 1.5)
     longest: float = T("LONG", 0.4)
-    trends: Sequence[float] = T("TR", (0.0, 1.0, 30.0))
-    stretches: Sequence[float] = T("ST", (3.0, 9.0))
-    direction_odds: float = T("DO", 0.05)
+    trends: Sequence[float] = (0.0, 1.0, 30.0)
+    stretches: Sequence[float] = (3.0, 9.0)
+    direction_odds: float = 0.05
     least_weight: float = 0.02
 
 
@@ -51,6 +53,11 @@ class Shape(NamedTuple):
     reach: float
     stretch: float = 1.0
     normal: tuple[float, ...] = ()
+
+
+def _rungs(longest: float, shortest: float, ratio: float) -> int:
+    # The fraction keeps a ladder that ends right on the mesh's spacing off the rounding.
+    return max(math.floor(math.log(longest / shortest, ratio) + 0.27), 0) + 1
 
 
 def length_over_reach(order: float, dimension: int) -> float:
@@ -73,10 +80,6 @@ class Blend:
     trend: float
     shape: Shape
     std: float
-
-    def times(self, factor: float) -> "Blend":
-        kernels = {kernel: factor * own for kernel, own in self.kernels.items()}
-        return Blend(kernels, factor * self.trend, self.shape, math.sqrt(factor) * self.std)
 
 
 class Family:
@@ -143,16 +146,13 @@ class Family:
 
     def kernels_of(self, shape: Shape, even: int, ratio: float) -> dict[Kernel, float]:
         """Return the kernels that add up to a shape with a mean variance of 1."""
-        grid, kernels = self.grid, {Kernel(0.0, 0): 1.0}
-        if shape.order:
-            # The quarter keeps a length that is a whole number of rungs off the rounding.
-            rungs = max(math.floor(math.log(2 * shape.reach / grid.spacing, ratio) + 0.27), 0) + 1
-            shares = mixture(shape.order, even, grid.dimension, rungs, ratio)
-            kernels = {
-                Kernel(shape.reach / ratio**i, even, shape.stretch, shape.normal): float(share)
-                for i, share in enumerate(shares)
-                if share
-            }
+        rungs = _rungs(2 * shape.reach, self.grid.spacing, ratio)
+        shares = mixture(shape.order, even, self.grid.dimension, rungs, ratio).tolist()
+        kernels = {
+            Kernel(shape.reach / ratio**i, even, shape.stretch, shape.normal): share
+            for i, share in enumerate(shares)
+            if share
+        }
         total = sum(share * self._variance(kernel) for kernel, share in kernels.items())
         return {kernel: share / total for kernel, share in kernels.items()}
 
@@ -171,11 +171,11 @@ class _Candidate(NamedTuple):
 
 @dataclass(frozen=True)
 class Stated:
-    """What the user has fixed of a Matérn field."""
+    """What is fixed of a Matérn field. It has one of the `orders`, if there are any."""
 
     std: float | None = None
     length: float | None = None
-    order: float | None = None
+    orders: tuple[float, ...] = ()
     stretch: float | None = None
     normal: tuple[float, ...] | None = None
     may_trend: bool = True
@@ -189,8 +189,6 @@ class Blending:
     """
 
     hyperprior = Hyperprior()
-    # The direction is fitted to the solution this many times, each time with the last fit.
-    _TURNS = T("TURNS", 2)
 
     def __init__(self, family: Family, evidence: Evidence, stated: Stated, typical: float) -> None:
         self._family, self._evidence, self._stated = family, evidence, stated
@@ -200,67 +198,68 @@ class Blending:
 
     def _shapes(self) -> Iterator[Shape]:
         grid, stated = self._grid, self._stated
-        orders = [nu + grid.dimension / 2 for nu in self.hyperprior.smoothness]
+        orders = [*(nu + grid.dimension / 2 for nu in self.hyperprior.smoothness), 4.0]
         longest = self.hyperprior.longest * grid.extent
-        rungs = max(math.floor(math.log2(longest / grid.spacing) + 0.27), 0) + 1
-        for order in [stated.order] if stated.order else orders:
+        for order in stated.orders or orders:
             if stated.length:
                 yield Shape(order, stated.length / length_over_reach(order, grid.dimension))
             else:
-                yield from (Shape(order, longest / 2**rung) for rung in range(rungs))
-        if grid.may_be_unordered and not (stated.order or stated.length):
-            yield Shape(0.0, 0.0)
-
-    def _kernels(self, shape: Shape) -> dict[Kernel, float]:
-        stated = self._stated
-        even = 2 * math.ceil((stated.order or max(shape.order, 4)) / 2)
-        if not stated.order and shape.order > 4:
-            shape = shape._replace(order=even) if shape.order > 5 else shape._replace(order=4)
-            even = int(shape.order)
-        return self._family.kernels_of(shape, even, 2**0.5 if stated.order and stated.length else 2)
+                # A higher order is as smooth with a shorter ℓ.
+                skipped = 0 if order <= 4 else 1
+                rungs = range(skipped, _rungs(longest, grid.spacing, 2) + skipped)
+                yield from (Shape(order, longest / 2**rung) for rung in rungs)
 
     def _judged(self, shape: Shape, odds: float = 1.0) -> list[_Candidate]:
-        kernels, evidence, std = self._kernels(shape), self._evidence, self._stated.std
-        spectrum, found = evidence.spectrum(evidence.gram(self._family.covariance(kernels))), []
+        """Return a candidate for each trend."""
+        stated, evidence, found = self._stated, self._evidence, []
+        even = 2 * math.ceil(shape.order / 2) if stated.orders else 4
+        # A covariance that is given is built from a finer ladder, to be right to a percent or two.
+        ratio = 2**0.5 if stated.orders and stated.length else 2
+        kernels = self._family.kernels_of(shape, even, ratio)
+        spectrum = evidence.spectrum(evidence.gram(self._family.covariance(kernels)))
+        odds /= max(shape.order - self._grid.dimension / 2, 0.5)
         for trend in self._trends:
             extra = math.sqrt(trend) * self._slopes if trend else None
-            size = spectrum.learnt(self._typical**2, extra) if std is None else spectrum.at(std**2)
-            deviance = size.deviance - 2 * math.log(odds)
+            size = spectrum.at(stated.std**2) if stated.std else spectrum.learnt(self._typical**2, extra)
+            deviance = T("MT", 1) * size.deviance - 2 * math.log(odds)
             found.append(_Candidate(deviance, shape, kernels, size.factor, trend))
         return found
 
     def _normal(self, blend: Blend) -> tuple[float, ...]:
         """Return the direction in which the solution under this blend changes most."""
-        evidence, grid = self._evidence, self._grid
-        solution = evidence.solution(self._family.covariance(blend.kernels, blend.trend))
+        grid, covariance = self._grid, self._family.covariance(blend.kernels, blend.trend)
+        solution = self._evidence.solution(Gaussian(np.zeros(grid.size), covariance))
         slopes = np.array([own @ solution for own in grid.gradient])
         return tuple(np.linalg.eigh((slopes * grid.weights) @ slopes.T)[1][:, -1].tolist())
 
     def _directed(self, plain: list[_Candidate]) -> list[_Candidate]:
-        """Return the likeliest of these shapes, stretched along the solution's direction."""
-        stated, hyperprior, found = self._stated, self.hyperprior, plain
+        """Stretch the shapes along the solution's direction, and further while that pays."""
+        stated, hyperprior, found = self._stated, self.hyperprior, list[_Candidate]()
         stretches = [stated.stretch] if stated.stretch else hyperprior.stretches
-        odds = 1.0 if stated.normal else hyperprior.direction_odds / len(stretches)
-        shapes = [shape for shape in self._shapes() if shape.order]
-        if not stated.length:  # The length across is shorter than the one without a direction.
-            shapes = [s for s in shapes if s.reach < self.hyperprior.longest * self._grid.extent] or shapes
-        for _ in range(1 if stated.normal else self._TURNS):
-            normal = stated.normal or self._normal(self._mean_of(found))
-            turned = (s._replace(stretch=by, normal=normal) for by in stretches for s in shapes)
-            found = [own for shape in turned for own in self._judged(shape, odds)]
+        odds = (1.0 if stated.normal else hyperprior.direction_odds) / len(stretches)
+        normal = stated.normal or self._normal(self._mean_of(plain))
+        for stretch in stretches:
+            shapes = (own._replace(stretch=stretch, normal=normal) for own in self._shapes())
+            found += [own for shape in shapes for own in self._judged(shape, odds)]
+            best, to_beat = (min((c.deviance for c in each), default=np.inf) for each in (found, plain))
+            if best > to_beat - 2 * math.log(hyperprior.least_weight * odds):
+                break
         return found
 
     def _mean_of(self, candidates: list[_Candidate]) -> Blend:
         deviances = np.array([own.deviance for own in candidates])
-        weights = weights_of(deviances, self.hyperprior.least_weight)
-        kept = [(w, own) for w, own in zip(weights.tolist(), candidates, strict=True) if w]
+        # Each gives up a little weight. That drops the unlikely ones gradually, so that rounding
+        # decides nothing.
+        weights = np.exp((deviances.min() - deviances) / 2) - self.hyperprior.least_weight
+        weights = (weights.clip(0) / weights.clip(0).sum()).tolist()
+        kept = [(w, own) for w, own in zip(weights, candidates, strict=True) if w]
         kernels: dict[Kernel, float] = defaultdict(float)
         for weight, own in kept:
             for kernel, share in own.kernels.items():
                 kernels[kernel] += weight * own.variance * share
         shape = Shape(
             sum(w * own.shape.order for w, own in kept),
-            math.prod(own.shape.reach**w for w, own in kept if own.shape.order),
+            math.prod(own.shape.reach**w for w, own in kept),
             math.prod(own.shape.stretch**w for w, own in kept),
             max((own.shape.normal for _, own in kept), key=len),
         )
@@ -268,12 +267,11 @@ class Blending:
         return Blend(dict(kernels), trend, shape, sum(w * own.variance for w, own in kept) ** 0.5)
 
     def blend(self) -> Blend:
-        grid, stated = self._grid, self._stated
+        grid, stated, found = self._grid, self._stated, []
         assert grid.points is not None
-        is_fixed = (stated.stretch or 1) != 1
-        found = []
-        if not (is_fixed and stated.normal):
+        must_stretch = (stated.stretch or 1) != 1
+        if not (must_stretch and stated.normal):
             found = [own for shape in self._shapes() for own in self._judged(shape)]
-        if stated.stretch != 1 and grid.points.shape[1] == grid.dimension > 1 and self.hyperprior.stretches:
-            found = found * (not is_fixed) + self._directed(found)
+        if stated.stretch != 1 and grid.points.shape[1] == grid.dimension > 1:
+            found = found * (not must_stretch) + self._directed(found)
         return self._mean_of(found)

@@ -34,23 +34,24 @@ class Edges(Reweighted):
 
     rounds = T("ER", 6)
     # The variance of a slope goes with this power of its size. 1 is total variation.
-    _POWER = T("EP", 1.3)
+    _POWER = T("EP", 2)
     # Slopes below this share of the field's range over its extent count as flat.
-    _LEAST_SLOPE = T("EL", 0.1)
+    _LEAST_SLOPE = T("EL", 1)
 
     def _base(self, unknown: Unknown, evidence: Evidence, values: Array) -> Gaussian:
         return free_level(unknown, evidence).gaussian(0.0, unknown.grid.components)
 
-    def _covariance(self, unknown: Unknown, values: Array, shape: Any) -> Covariance:
-        grid = unknown.grid
-        (differences, weights), components = grid.links, grid.components
-        touches = abs(differences)
-        squares = (weights * (differences @ values) ** 2) @ touches / (2 * grid.weights)
-        # The components of a vector share their edges.
-        squares = np.repeat(squares.reshape(-1, len(components)).sum(axis=1), len(components)) if not grid.is_coarse else squares
-        height = np.ptp(values - (unknown.averages @ values) @ components) or 1.0
-        slopes = np.sqrt(squares) * grid.extent / height + self._LEAST_SLOPE
-        stiffness = weights * (touches @ slopes**-self._POWER) / 2
+    def _widths(self, unknown: Unknown, values: Array) -> Array:
+        grid, (differences, weights) = unknown.grid, unknown.grid.links
+        jumps = (differences @ values) ** 2
+        squares = (weights * jumps) @ abs(differences) / (2 * grid.weights)
+        height = np.ptp(values - (unknown.averages @ values) @ grid.components) or 1.0
+        return (np.sqrt(squares) * grid.extent / height + self._LEAST_SLOPE) ** self._POWER
+
+    def _covariance(self, unknown: Unknown, widths: Array, shape: Any) -> Covariance:
+        grid, components = unknown.grid, unknown.grid.components
+        differences, weights = grid.links
+        stiffness = weights * (abs(differences) @ (1 / widths)) / 2
         masses = grid.weights * 1e-3 / grid.extent**2  # These only make the matrix definite.
         root = sp.vstack([sp.diags_array(stiffness**0.5) @ differences, sp.diags_array(masses**0.5)])
         inner = _Differences(sp.csr_array(root), grid.dimension)

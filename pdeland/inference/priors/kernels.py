@@ -17,10 +17,13 @@ import scipy.sparse as sp
 
 # Up to this size the variances that even out a kernel are exact, and beyond it a smoothed estimate.
 _MOST_EVENED, _EVENING_DRAWS = 5000, 512
+# The boundary condition is ℓ ∂u/∂n + this · u = 0. Without the second term, a field would be flat
+# at the boundary, and have twice the variance there.
+_ROBIN = 0.6
 
 
 class Kernel(NamedTuple):
-    """The covariance of one such PDE, with natural boundary conditions.
+    """The covariance of one such PDE.
 
     Attributes:
         reach: ℓ.
@@ -34,7 +37,7 @@ class Kernel(NamedTuple):
     normal: tuple[float, ...] = ()
 
     def _inverse(self, grid: Grid) -> ArrayMap:
-        stiffness = grid.stiffness
+        stiffness = grid.stiffness + sp.diags_array(_ROBIN / self.reach * grid.boundary)
         if self.stretch != 1:
             for tangent in np.linalg.svd(np.array([self.normal]))[2][1:]:
                 slope = sum(t * own for t, own in zip(tangent, grid.gradient, strict=True))
@@ -67,7 +70,8 @@ class Kernel(NamedTuple):
             return Mapped(own, own.variances(grid.size) ** -0.5)
         draws = own.draws(np.random.default_rng(SEED), _EVENING_DRAWS, grid.size)
         smooth = self._replace(reach=self.reach / 2)._inverse(grid)
-        return Mapped(own, smooth(np.mean(draws**2, axis=0)[None] * grid.weights)[0] ** -0.5)
+        variances, ones = smooth(np.array([np.mean(draws**2, axis=0), np.ones(grid.size)]) * grid.weights)
+        return Mapped(own, np.sqrt(ones / variances))
 
 
 def pilot(grid: Grid) -> Covariance:

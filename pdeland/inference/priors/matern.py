@@ -111,7 +111,8 @@ class Matern(Prior):
         if blend is None:
             normal = None if self.angle is None else _normal(self.angle, grid.dimension)
             may_trend = self.mean is None and self.std is None
-            stated = Stated(self.std, self.length, self.order, self.stretch, normal, may_trend)
+            orders = (self.order,) if self.order else ()
+            stated = Stated(self.std, self.length, orders, self.stretch, normal, may_trend)
             typical = typical_std(unknown, evidence)
             blend = Blending(family, evidence.beside(base), stated, typical).blend()
             learnt = self._described(blend, grid.dimension)._with(_learnt=(level, blend, is_even))

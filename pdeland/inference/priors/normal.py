@@ -83,7 +83,7 @@ class Normal(Prior):
         size = self._sizes(unknown, evidence.values, reach)
         if (std := self._spread) is None:
             moved = np.abs(evidence.values - mean)
-            std = _WIDTH[unknown.is_log] * np.max([size, shown, moved], axis=0)
+            std = _WIDTH[unknown.is_log] * np.max([size, shown * (not unknown.is_log), moved], axis=0)
             learnt = learnt._with(_spread=std, _is_wide=True)
         return Learnt(learnt, Level(np.zeros(grid.size), std, size).gaussian(mean, columns))
 

@@ -8,8 +8,12 @@ from pdeland.errors import InputError
 from pdeland.inference.covariances import Covariance, Gaussian, scaled
 from pdeland.inference.evidence import Evidence
 from pdeland.inference.priors.base import Learnt, Prior, require_neighbours
+from pdeland.inference.priors.blend import T
 from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
+
+# By then the pattern has lost the ripples of the solution that it started from.
+_ROUNDS_BEFORE_SHAPE = T("RS", 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,16 +21,18 @@ class Pattern:
     """What such a prior has learnt.
 
     Attributes:
-        values: The solution that it follows.
+        widths: What it has taken from the solution, for each entry.
         base: Its mean and its wide directions.
         shape: What else a subclass has learnt.
         size: The factor on the covariance.
+        rounds: How many have led to it.
     """
 
-    values: Array
+    widths: Array
     base: Gaussian
     shape: Any
     size: float
+    rounds: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +46,19 @@ class Reweighted(Prior):
         """Return the mean and the wide directions for a solution."""
 
     @abstractmethod
-    def _covariance(self, unknown: Unknown, values: Array, shape: Any) -> Covariance:
-        """Return the covariance for a solution, up to its size."""
+    def _widths(self, unknown: Unknown, values: Array) -> Array:
+        """Return the pattern of a solution."""
 
-    def _shape(self, unknown: Unknown, evidence: Evidence, values: Array) -> Any:
+    @abstractmethod
+    def _covariance(self, unknown: Unknown, widths: Array, shape: Any) -> Covariance:
+        """Return the covariance for a pattern, up to its size."""
+
+    def _shape(self, unknown: Unknown, evidence: Evidence, widths: Array) -> Any:
         return None
 
     def bind(self, unknown: Unknown) -> Self:
         require_neighbours(self, unknown)
-        if self._pattern and len(self._pattern.values) != unknown.grid.size:
+        if self._pattern and len(self._pattern.widths) != unknown.grid.size:
             name = type(self).__name__
             raise InputError(f"This {name} was learnt on another mesh. Pass a new {name}().")
         return super().bind(unknown)
@@ -56,15 +66,17 @@ class Reweighted(Prior):
     def learn(self, unknown: Unknown, evidence: Evidence) -> Learnt:
         if not (pattern := self._pattern):
             return self.reweighted(unknown, evidence)
-        covariance = scaled(pattern.size, self._covariance(unknown, pattern.values, pattern.shape))
+        covariance = scaled(pattern.size, self._covariance(unknown, pattern.widths, pattern.shape))
         return Learnt(self, replace(pattern.base, covariance=covariance))
 
     def reweighted(self, unknown: Unknown, evidence: Evidence) -> Learnt:
         values = unknown.clip(evidence.values)
         base = self._base(unknown, evidence, values)
-        rest = evidence.beside(base)
-        shape = self._pattern.shape if self._pattern else self._shape(unknown, rest, values)
-        gram = rest.gram(covariance := self._covariance(unknown, values, shape))
+        rest, widths = evidence.beside(base), self._widths(unknown, values)
+        shape, done = (self._pattern.shape, self._pattern.rounds) if self._pattern else (None, 0)
+        if done == _ROUNDS_BEFORE_SHAPE:
+            shape = self._shape(unknown, rest, widths)
+        gram = rest.gram(covariance := self._covariance(unknown, widths, shape))
         size = rest.spectrum(gram).learnt(rest.explaining_variance(gram)).factor
-        learnt = self._with(_pattern=Pattern(values, base, shape, size), rounds=0)
+        learnt = self._with(_pattern=Pattern(widths, base, shape, size, done + 1), rounds=0)
         return Learnt(learnt, replace(base, covariance=scaled(size, covariance)))

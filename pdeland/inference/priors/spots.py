@@ -1,11 +1,10 @@
 """Priors of fields that rest on a background, or on a bound, and vary most where they leave it."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, Self
 
 from pdeland.errors import InputError
-from pdeland.inference.covariances import Covariance, Factored, Gaussian
+from pdeland.inference.covariances import Covariance, Gaussian, Mapped
 from pdeland.inference.evidence import Evidence
 from pdeland.inference.priors.base import Level, Prior, free_level
 from pdeland.inference.priors.blend import Blend, Blending, Family, Stated, T
@@ -20,24 +19,18 @@ import numpy as np
 class _Spread(Reweighted):
     """A Matérn field times a factor that follows the solution."""
 
-    @abstractmethod
-    def _spread(self, unknown: Unknown, values: Array) -> Array:
-        """Return that factor, which is at most about 1."""
-
-    def _family(self, unknown: Unknown, values: Array) -> Family:
-        spread = self._spread(unknown, values)
-        return Family(unknown, is_centred=False, is_even=False, spread=spread)
-
-    def _shape(self, unknown: Unknown, evidence: Evidence, values: Array) -> Blend | None:
-        if unknown.grid.points is None:
+    def _shape(self, unknown: Unknown, evidence: Evidence, widths: Array) -> Blend | None:
+        if unknown.grid.points is None or unknown.grid.may_be_unordered:
             return None
-        stated, typical = Stated(stretch=1.0, may_trend=False), float(np.ptp(values)) or 1.0
-        return Blending(self._family(unknown, values), evidence, stated, typical).blend()
+        family = Family(unknown, is_centred=False, is_even=False, spread=widths)
+        typical = float(np.ptp(evidence.values)) or 1.0
+        return Blending(family, evidence, Stated(orders=T("SO", (2, 4, 8)), stretch=1.0, may_trend=False), typical).blend()
 
-    def _covariance(self, unknown: Unknown, values: Array, shape: Blend | None) -> Covariance:
+    def _covariance(self, unknown: Unknown, widths: Array, shape: Blend | None) -> Covariance:
         if shape is None:
-            return Factored.diagonal(self._spread(unknown, values))
-        return self._family(unknown, values).covariance(shape.kernels)
+            return Mapped(pilot(unknown.grid), widths)
+        plain = Family(unknown, is_centred=False, is_even=False).covariance(shape.kernels)
+        return Mapped(plain, widths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +43,7 @@ class Spots(_Spread):
     """
 
     mean: Any = None
-    rounds = T("SR", 6)
+    rounds = T("SR", 4)
     # The standard deviation goes with this power of the distance from the background. So the field
     # is a signed power of a Matérn field.
     _POWER = T("SP", 0.7)
@@ -71,7 +64,7 @@ class Spots(_Spread):
             levels.append(np.interp(0.5, np.cumsum(weights[order]) - weights[order] / 2, values[order]))
         return np.array(levels) @ unknown.grid.components
 
-    def _spread(self, unknown: Unknown, values: Array) -> Array:
+    def _widths(self, unknown: Unknown, values: Array) -> Array:
         heights = np.abs(values - self._background(unknown, values))
         return (heights / (heights.max() or 1.0) + self._FLOOR) ** self._POWER
 
@@ -94,7 +87,7 @@ class OnBound(_Spread):
 
     rounds = T("BR", 4)
     # z is taken from this share of the field's range beyond a bound, so that no entry is frozen.
-    _MARGIN = T("BM", 0.003)
+    _MARGIN = T("BM", 1e-4)
     # A bound that is missing is put so many ranges away.
     _FAR = 100.0
 
@@ -110,15 +103,11 @@ class OnBound(_Spread):
         z = np.arcsin(np.sqrt(share)) - np.pi / 2 * (unknown.averages[0] @ share > 0.5)
         return values - slope * z, slope / slope.max()
 
-    def _spread(self, unknown: Unknown, values: Array) -> Array:
+    def _widths(self, unknown: Unknown, values: Array) -> Array:
         return self._linearised(unknown, values)[1]
 
     def _base(self, unknown: Unknown, evidence: Evidence, values: Array) -> Gaussian:
-        centre, spread = self._linearised(unknown, values)
-        if not T("BL", 0):
-            return Gaussian(centre)
-        size = np.full(len(unknown.averages), np.abs(values - centre).max())
-        return Level(0 * size, size, size).gaussian(centre, unknown.grid.components * spread)
+        return Gaussian(self._linearised(unknown, values)[0])
 
     def __str__(self) -> str:
         return "a smooth field that rests on its bound"

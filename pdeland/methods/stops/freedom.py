@@ -11,8 +11,8 @@ from pdeland.methods.run import Notes, Part, Run
 from pdeland.methods.stops.noise_check import NoiseCheck
 from pdeland.spaces.base import Array
 from pdeland.spaces.saved import Saved
-from pdeland.inference.sketch import Sketch
-from pdeland.methods.stops.spectrum import Scatter, Spectrum, rank_for
+from pdeland.inference.sketch import Sketch, rank_for
+from pdeland.methods.stops.spectrum import Scatter, Spectrum
 
 import numpy as np
 

@@ -139,8 +139,3 @@ class Spectrum:
         """A variance of one reading that is not raised by signal which C cannot express."""
         rest, variance = self.scatter.count - len(self.values), self.likeliest.variance
         return min(variance, self.scatter.outside / rest) if rest >= self._ENOUGH else variance
-
-
-def rank_for(freedom: float) -> float:
-    """Return the rank that a sketch needs, so that what it leaves out is hardly fitted."""
-    return 2 * freedom + 16
