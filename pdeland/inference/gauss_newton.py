@@ -144,7 +144,7 @@ class GaussNewton[E: Residual]:
         # After a step that bent so little, learning would find what it has found.
         is_same = self._is_linear or self._bend < self.thresholds.same
         if is_first or weigh or self._is_few or not (is_same or is_stuck):
-            learning.learn(self._linear, weigh=weigh)
+            learning.learn(self._linear, weigh=weigh, is_same=is_same and not self._is_few)
         self.mixture = learning.mixture(self._linear)
 
     def _mean(self, points: dict[int, Point]) -> Array:
@@ -185,7 +185,7 @@ class GaussNewton[E: Residual]:
             if self._stride <= radius and length <= longest:
                 yield damping, points
                 longest = 0.6 * length
-            if length < 1e-7:
+            if length < 1e-7 or self.is_settled:
                 return
 
     def _scales(self, change: Array) -> Array:

@@ -62,7 +62,7 @@ class Thresholds:
     outdone: float = 15.0
     unseen_gain: float = 0.01
     settled_noise: float = 0.05
-    louder: float = 1.6
+    louder: float = 4.0
     significant: float = 9.0
 
 
@@ -106,7 +106,7 @@ class Learning:
 
     def _posterior(self, member: Member, data: LinearData, share: float = 1.0) -> NormalPosterior:
         gaussians = [own.gaussian for own in member]
-        return NormalPosterior(self.unknowns, gaussians, data, self.noise.scale.variance, share)
+        return NormalPosterior(self.unknowns, gaussians, data, self.noise.scale.variance, share, self._is_given)
 
     def _evidence(
         self, data: LinearData, others: Sequence[Learnt | None], index: int, noise: NoiseScale, values: Array
@@ -154,7 +154,7 @@ class Learning:
         return found, self._posterior(found, noise.counted(reduction.data))
 
     def _lacks_rank(self, posterior: NormalPosterior, linear: Linearisation) -> bool:
-        self.is_whole = linear.is_complete or len(linear) >= rank_for(posterior.freedom)
+        self.is_whole = linear.is_complete or len(linear) >= rank_for(0.8 * posterior.freedom)
         if self._is_given and not linear.is_complete:
             spare = np.sum(posterior.gains < self.thresholds.unseen_gain)
             return linear.can_grow and bool(spare < rank_for(0) + len(linear) / 8)
@@ -164,11 +164,10 @@ class Learning:
         """Errors of the model, and errors that readings share, lie where the unknown can fit them.
         The quiet remainder would make them look like signal."""
         noise, limits = self.noise, self.thresholds
-        noise.is_redundant = False
         data = noise.counted(linear.reduced(noise.weights, is_exact=False).data)
         fields = [i for i, grid in enumerate(self.unknowns.grids) if not grid.is_numbers]
         rest = data.count - len(data.signal)
-        if noise.scale.is_exact or rest < 1 or not fields or not self.is_whole:
+        if noise.is_redundant or noise.scale.is_exact or rest < 1 or not fields or not self.is_whole:
             return
         free, own = NoiseScale(noise.scale.variance, least=noise.scale.least), pilots[fields[0]].gaussian
         sizes = []
@@ -249,13 +248,18 @@ class Learning:
                 return member
             linear.grow(max(rank_for(posterior.freedom), 1.4 * len(linear) * self._is_given), posterior.prior_times)
 
-    def learn(self, linear: Linearisation, *, weigh: bool) -> None:
-        """Learn the noise and the members. Until they are first weighed, the first one stands alone."""
+    def learn(self, linear: Linearisation, *, weigh: bool, is_same: bool = False) -> None:
+        """Learn the noise and the members. Until they are weighed, the first one stands alone.
+
+        If the linearisation `is_same` as the last, or nearly, the first one is not learnt again.
+        """
         if self._is_first:
             self.noise.start(linear.reduced(None, is_exact=False).data)
         pairs = zip(self._members[0], self._pilots, strict=True)
         plain = [pilot if own.rounds else own for own, pilot in pairs]
-        base, self._is_first = self._first_member(linear, plain), False
+        if self._is_first or not is_same:
+            self._base, self._is_first = self._first_member(linear, plain), False
+        base = self._base
         data = self.noise.counted(linear.reduced(self.noise.weights, is_exact=False).data)
         values = self._posterior(base, data).mean()
         for i, priors in enumerate(self._members):

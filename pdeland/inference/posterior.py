@@ -44,7 +44,7 @@ class NormalPosterior:
     # Bounds are met by holding entries on them, so many more in each round, until cutting off the
     # rest moves the predicted readings by this many variances for each degree of freedom.
     _CONTACTS, _CONTACT_ROUNDS, _CLIPPING = 96, 20, 0.05
-    # The prior's variances are exact up to the first size, or to the second for a lone covariance.
+    # The prior's variances are exact up to the first size, or to the second for one that is given.
     # Beyond, what the readings leave untouched is estimated from n draws, to 1/√(2n).
     MOST_EXACT, _DRAWS, _BLOCK = (1200, 10_000), 384, 128
 
@@ -55,8 +55,9 @@ class NormalPosterior:
         data: LinearData,
         variance: float,
         share: float = 1.0,
+        is_given: bool = False,
     ) -> None:
-        self._share = share
+        self._share, self._is_given = share, is_given
         self._unknowns, self.priors, self.data, self.variance = unknowns, priors, data, variance
         self._mean = np.concatenate([own.mean for own in priors])
         self.wide = scipy.linalg.block_diag(*(own.columns for own in priors))
@@ -262,7 +263,7 @@ class NormalPosterior:
         """Return the prior's variance in all that the readings do not see."""
         terms = [len(c.terms) if isinstance(c := own.covariance, Sum) else 1 for own in self.priors]
         if all(
-            len(own.mean) <= self.MOST_EXACT[count == 1]
+            len(own.mean) <= self.MOST_EXACT[count == 1 and self._is_given]
             or not count
             or isinstance(own.covariance, Given)
             for own, count in zip(self.priors, terms, strict=True)

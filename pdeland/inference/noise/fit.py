@@ -86,9 +86,13 @@ class NoiseFit:
     def _sum(self, values: Array) -> Array:
         return self._space.total(values @ self._shares)
 
+    def trusted(self, count: float) -> float:
+        """Return how many of so many readings are no outliers."""
+        return count if self.trust is None else float(self._sum(self.trust))
+
     def counted(self, data: LinearData) -> LinearData:
         """Return the linear problem with only those readings that tell of the noise."""
-        count = data.count if self.trust is None else float(self._sum(self.trust))
+        count = self.trusted(data.count)
         if self.is_redundant:
             return replace(data, count=min(len(data.signal), count), outside=0.0)
         return replace(data, count=count)

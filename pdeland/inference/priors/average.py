@@ -123,6 +123,7 @@ def default_prior(
         members.append(Normal(None))
     if (np.isfinite(unknown.lower) | np.isfinite(unknown.upper))[unknown.is_free].any():
         members.append(OnBound())
-    if kind == "auto" and not T("SMOOTH", 0):
-        members += [Edges(), Spots()]
+    if kind == "auto":
+        # In log scale, readings saturate before a peak's height, which spots would extrapolate.
+        members += [Edges()] if unknown.is_log else [Edges(), Spots()]
     return Average(members) if len(members) > 1 else members[0]

@@ -35,6 +35,8 @@ class Hyperprior:
         stretches: Those that are tried along the direction that the solution shows.
         direction_odds: The probability of a direction, over that of none. It also pays for the
             angle, which is fitted.
+        least_contrast: No direction is tried unless the solution's squared slope is this many times
+            larger across it than along it.
         least_weight: A combination that is this much less likely than the best is left out.
     """
 
@@ -43,6 +45,7 @@ class Hyperprior:
     trends: Sequence[float] = (0.0, 1.0, 30.0)
     stretches: Sequence[float] = (3.0, 9.0)
     direction_odds: float = 0.05
+    least_contrast: float = 1.5
     least_weight: float = 0.02
 
 
@@ -225,24 +228,27 @@ class Blending:
             found.append(_Candidate(deviance, shape, kernels, size.factor, trend))
         return found
 
-    def _normal(self, blend: Blend) -> tuple[float, ...]:
-        """Return the direction in which the solution under this blend changes most."""
+    def _normal(self, blend: Blend) -> tuple[tuple[float, ...], float]:
+        """Return the direction in which this blend's solution changes most, and how clear it is."""
         grid, covariance = self._grid, self._family.covariance(blend.kernels, blend.trend)
         solution = self._evidence.solution(Gaussian(np.zeros(grid.size), covariance))
         slopes = np.array([own @ solution for own in grid.gradient])
-        return tuple(np.linalg.eigh((slopes * grid.weights) @ slopes.T)[1][:, -1].tolist())
+        squares, directions = np.linalg.eigh((slopes * grid.weights) @ slopes.T)
+        return tuple(directions[:, -1].tolist()), squares[-1] / (squares[:-1].mean() or 1.0)
 
     def _directed(self, plain: list[_Candidate]) -> list[_Candidate]:
         """Stretch the shapes along the solution's direction, and further while that pays."""
         stated, hyperprior, found = self._stated, self.hyperprior, list[_Candidate]()
         stretches = [stated.stretch] if stated.stretch else hyperprior.stretches
         odds = (1.0 if stated.normal else hyperprior.direction_odds) / len(stretches)
-        normal = stated.normal or self._normal(self._mean_of(plain))
+        normal, contrast = (stated.normal, np.inf) if stated.normal else self._normal(self._mean_of(plain))
+        if contrast < hyperprior.least_contrast and not stated.stretch:
+            return found
         for stretch in stretches:
             shapes = (own._replace(stretch=stretch, normal=normal) for own in self._shapes())
             found += [own for shape in shapes for own in self._judged(shape, odds)]
             best, to_beat = (min((c.deviance for c in each), default=np.inf) for each in (found, plain))
-            if best > to_beat - 2 * math.log(hyperprior.least_weight * odds):
+            if best > to_beat - 2 * math.log(odds):
                 break
         return found
 

@@ -58,7 +58,7 @@ class Reweighted(Prior):
 
     def bind(self, unknown: Unknown) -> Self:
         require_neighbours(self, unknown)
-        if self._pattern and len(self._pattern.widths) != unknown.grid.size:
+        if self._pattern and self._pattern.widths.shape[-1] != unknown.grid.size:
             name = type(self).__name__
             raise InputError(f"This {name} was learnt on another mesh. Pass a new {name}().")
         return super().bind(unknown)

@@ -57,11 +57,11 @@ class Findings:
         self._steps, self._bars, self._bounds = steps, bars, bounds
         self._learning, mixture = steps.learning, steps.mixture
         noise, self._unknowns = self._learning.noise, self._learning.unknowns
-        data, any_one = noise.counted(mixture.reduction.at(steps.at, steps.values)), mixture.heaviest
+        data, any_one = mixture.reduction.at(steps.at, steps.values), mixture.heaviest
         gap = any_one.rotated(data.signal) - any_one.response(steps.values)
         square, stated = data.outside + any_one.variance * gap @ gap, noise.scale.stated
         stated = stated if noise.noise.is_stated else None
-        self._check = NoiseCheck(float(square), data.count, mixture.freedom, stated)
+        self._check = NoiseCheck(float(square), noise.trusted(data.count), mixture.freedom, stated)
 
     @property
     def status(self) -> Status:
@@ -77,6 +77,11 @@ class Findings:
             yield "The data holds more detail than the result shows."
 
     def _notes(self) -> Iterator[str]:
+        if self._learning.noise.is_redundant:
+            yield (
+                "The readings agree with each other far better than with the model. They may share "
+                "their errors, or the model may err. The noise was learnt from that larger error."
+            )
         if self._steps.distance > 1 and not self._learning.noise.is_negligible:
             yield (
                 "The Gauss–Newton steps did not settle, so the result is less sure than its error "
