@@ -21,7 +21,7 @@ PUBLIC = re.findall(
 )
 # The pages of docstrings, and the parts of the package that each covers.
 REFERENCE = {
-    "Methods, steps and stops": ["methods", "uncertainty", "checkpoints"],
+    "Methods, steps and stops": ["methods", "inference", "checkpoints"],
     "Operators and observations": ["operators", "solvers"],
     "Penalties": ["penalties"],
     "Models": ["models"],

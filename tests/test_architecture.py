@@ -13,7 +13,7 @@ ORDER = [
     "solvers",
     "operators",
     "penalties",
-    "uncertainty",
+    "inference",
     "methods",
     "files",
     "checkpoints",

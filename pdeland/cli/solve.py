@@ -20,7 +20,7 @@ from pdeland.cli.console import (
 )
 from pdeland.errors import require_number
 from pdeland.report.results.summary import Summary
-from pdeland.report.wording import message_with_fit, result_lines
+from pdeland.report.wording import message_with_fit, model_lines, result_lines
 
 if TYPE_CHECKING:
     from pdeland.checkpoints.checkpoint import Checkpoint
@@ -46,7 +46,7 @@ def _conclude(summary: Summary, report: Path, console: Console) -> int:
     console.say(f"{message_with_fit(summary)}\n{summary.verdict}")
     for concern in summary.concerns:
         console.complain(f"warning: {concern}")
-    for line in result_lines(summary):
+    for line in (*model_lines(summary), *result_lines(summary)):
         console.say(line)
     if summary.status in ("interrupted", "max_iterations"):
         higher = " and a higher method.max_iterations" * (summary.status == "max_iterations")

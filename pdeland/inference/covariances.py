@@ -61,7 +61,9 @@ class Covariance(ABC):
     def variances(self, size: int) -> Array:
         """Return the diagonal, at the cost of one product for each entry."""
         starts = range(0, size, _BLOCK)
-        return np.concatenate([self(np.eye(min(_BLOCK, size - i), size, i)).diagonal(i) for i in starts])
+        return np.concatenate(
+            [self(np.eye(min(_BLOCK, size - i), size, i)).diagonal(i) for i in starts]
+        )
 
     def _root_times(self, noise: Array) -> Array:
         """Apply the square root of C by the Lanczos method."""

@@ -42,7 +42,9 @@ class ErrorBars[X]:
     def _offsets(self) -> dict[int, Array]:
         """How far each member's mode lies from the result, on the grids."""
         unknowns = self._unknowns
-        modes = {i: unknowns.array(own.mode().values) for i, own in self._mixture.posteriors.items()}
+        modes = {
+            i: unknowns.array(own.mode().values) for i, own in self._mixture.posteriors.items()
+        }
         return {i: unknowns.restrict(mode - self._x) for i, mode in modes.items()}
 
     @cached_property
@@ -116,10 +118,12 @@ class ErrorBars[X]:
         found = np.zeros((len(rows), len(rows)))
         for i, weight in self._mixture.weights.items():
             shift = rows @ self._offsets[i]
-            found += weight * (self._mixture.posteriors[i].covariances(rows) + np.outer(shift, shift))
+            found += weight * (
+                self._mixture.posteriors[i].covariances(rows) + np.outer(shift, shift)
+            )
         return found
 
-    def of_rows(self, rows: Array) -> tuple[Array, Array]:
+    def _of_rows(self, rows: Array) -> tuple[Array, Array]:
         """Return the covariances of these functionals on the grids, and how informed each is."""
         matrix, before = self._covariances(rows), np.zeros(len(rows))
         for i, weight in self._mixture.weights.items():
@@ -150,7 +154,9 @@ class ErrorBars[X]:
         above, below = (self._physical(self._x + s) for s in (step, -step))
         step = carry(step) if carry else step
         dual = weight / volume * (above - below) / np.where(step > 0, 2 * step, np.inf)
-        row = self._unknowns.functionals(((carry.transpose(dual) if carry else dual) / space.weights)[None])
+        row = self._unknowns.functionals(
+            ((carry.transpose(dual) if carry else dual) / space.weights)[None]
+        )
         return float(value), float(np.sqrt(max(self._covariances(row)[0, 0], 0)))
 
     @cached_property
@@ -158,10 +164,14 @@ class ErrorBars[X]:
         """The correlations among the entries of the unknowns that are Constants, in their order."""
         unknowns = self._unknowns
         pairs = zip(self._space.parts, unknowns.spans, strict=True)
-        places = [i for p, s in pairs if isinstance(p, ConstantSpace) for i in range(s.start, s.stop)]
+        places = [
+            i for p, s in pairs if isinstance(p, ConstantSpace) for i in range(s.start, s.stop)
+        ]
         if not places:
             return np.zeros((0, 0))
-        rows = (np.array(places)[:, None] == np.arange(unknowns.size)) * (unknowns.lower < unknowns.upper)
+        rows = (np.array(places)[:, None] == np.arange(unknowns.size)) * (
+            unknowns.lower < unknowns.upper
+        )
         matrix = self._covariances(1.0 * rows)
         sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
         return np.where(np.eye(len(places)), 1.0, matrix / np.outer(sizes, sizes))

@@ -8,6 +8,7 @@ in the norms of the noise and of each member's prior. For one member that is −
 Where a zₖ still lies a little beyond a bound, F is continued by its linearisation.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,10 +18,11 @@ from pdeland.inference.evidence import LinearData
 from pdeland.inference.learning import Learning, Mixture
 from pdeland.inference.linearisation import Linearisation, Residual
 from pdeland.inference.posterior import NormalPosterior, Point
-from pdeland.inference.priors.blend import T
 from pdeland.spaces.base import Array
 
 import numpy as np
+
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,9 @@ class Thresholds:
     Attributes:
         settled: The steps end with one whose squared length, in posterior standard deviations, is
             this much for each degree of freedom. The second figure is for numbers alone.
-        near: A step of so many standard deviations is short.
+        near: A step is straight if its linearisation missed the readings at its end by less than so
+            many standard deviations, as a root mean square over the degrees of freedom.
+        same: After a step that missed them by less than this, nothing is learnt anew.
         most_setbacks: Learning ends after so many steps that are hardly shorter than an earlier one.
         most_steps: Likewise, how many there may be.
         first_radius: A number or a level changes by at most this share of its size at first.
@@ -39,9 +43,9 @@ class Thresholds:
             along a curved valley, for one PDE solve and no new linearisation.
     """
 
-    settled: tuple[float, float] = (T("SET", 0.02), 1e-5)
+    settled: tuple[float, float] = (0.02, 1e-5)
     near: float = 1.0
-    same: float = T("SAME", 0.2)
+    same: float = 0.2
     most_setbacks: int = 2
     most_steps: tuple[int, int] = (30, 200)
     first_radius: float = 0.75
@@ -74,7 +78,9 @@ class _Path:
         along = forces @ origin.rest / sizes
         inverse = np.linalg.pinv((gram + gram.T) / 2 / np.outer(sizes, sizes), 1e-8, hermitian=True)
         self._square = max(self._square, along @ inverse @ along)
-        rest = (point.kept**2 - 1) * self._square + point.force @ (2 * point.kept * origin.rest + added)
+        rest = (point.kept**2 - 1) * self._square + point.force @ (
+            2 * point.kept * origin.rest + added
+        )
         return float(rest + np.sum(point.coefficients**2 - origin.coefficients**2))
 
     def stride(self, point: Point) -> float:
@@ -129,8 +135,8 @@ class GaussNewton[E: Residual]:
     def linearise(self, *, is_final: bool = False) -> None:
         """Make the posterior at the present x.
 
-        Cross-validation costs most. So it waits until the steps have become short, and is repeated
-        only if its weights have led far from there. If learning keeps the steps from shortening, the
+        Cross-validation costs most. So it waits for a straight step, and is repeated only if its
+        weights have led to a bent one. If learning keeps the steps from shortening, the
         prior and the noise are held, and the steps that remain lower one fixed objective.
         """
         learning, is_first = self.learning, self._count == 0
@@ -242,12 +248,16 @@ class GaussNewton[E: Residual]:
         self.share = 1 / (1 + damping)
         if trial:
             self.values, self.at = trial.values, trial.at
-            self._last = {i: (p.values, self._paths[i].force_at(p)) for i, p in trial.points.items()}
+            self._last = {
+                i: (p.values, self._paths[i].force_at(p)) for i, p in trial.points.items()
+            }
             self._radius = max(2 * self._stride, self._radius / 2, self.thresholds.first_radius)
             self._radius = np.inf if self._is_linear else self._radius
         is_last = self._count >= self.thresholds.most_steps[self._is_few]
         # A short step that is damped has met the nonlinearity, and not a change of the prior.
-        self._setbacks += self.distance > 0.8 * self._shortest and (not damping or self.distance < 1)
+        self._setbacks += self.distance > 0.8 * self._shortest and (
+            not damping or self.distance < 1
+        )
         self._shortest = min(self._shortest, self.distance)
         self._bend = min(self.distance, trial.bend if trial and not damping else np.inf)
         if self._weighings == 1 and self._bend > self.thresholds.near:
@@ -255,5 +265,7 @@ class GaussNewton[E: Residual]:
         self.is_finished = is_last or (self._is_weighed and (self.is_settled or not trial))
         if not trial and not self.is_finished:
             self.distance = 0.0
-        if T("DEBUG", 0):
-            print(f"step {self._count} rank {len(self._linear)} dof {mixture.freedom:.1f} dist {self.distance:.3g} bend {self._bend:.2g} damp {damping:.2g} gain {trial and trial.gain} res {self.at.norm:.4g} s {self.learning.noise.scale.variance**.5:.3g} {self.learning.noise.is_redundant} dev {self.learning.deviances}", *self.learning.learnt_priors())
+        _LOG.debug(
+            "Gauss–Newton step %d: rank %d, distance %.3g, bend %.3g, damping %.3g, %s",
+            *(self._count, len(self._linear), self.distance, self._bend, damping, mixture.weights),
+        )

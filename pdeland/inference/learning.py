@@ -13,9 +13,8 @@ from pdeland.inference.noise.fit import NoiseFit
 from pdeland.inference.posterior import NormalPosterior
 from pdeland.inference.priors.average import Average, kind_of, stacked
 from pdeland.inference.priors.base import Learnt, Prior
-from pdeland.inference.priors.blend import T
-from pdeland.inference.priors.pilot import Pilot
 from pdeland.inference.priors.normal import Normal
+from pdeland.inference.priors.pilot import Pilot
 from pdeland.inference.sketch import rank_for
 from pdeland.inference.unknowns import Unknowns
 from pdeland.spaces.base import Array
@@ -106,10 +105,17 @@ class Learning:
 
     def _posterior(self, member: Member, data: LinearData, share: float = 1.0) -> NormalPosterior:
         gaussians = [own.gaussian for own in member]
-        return NormalPosterior(self.unknowns, gaussians, data, self.noise.scale.variance, share, self._is_given)
+        return NormalPosterior(
+            self.unknowns, gaussians, data, self.noise.scale.variance, share, self._is_given
+        )
 
     def _evidence(
-        self, data: LinearData, others: Sequence[Learnt | None], index: int, noise: NoiseScale, values: Array
+        self,
+        data: LinearData,
+        others: Sequence[Learnt | None],
+        index: int,
+        noise: NoiseScale,
+        values: Array,
     ) -> Evidence:
         for i, other in enumerate(others):
             if other and i != index:
@@ -117,7 +123,11 @@ class Learning:
         return Evidence(data, index, noise, self.unknowns.split(values)[index])
 
     def _sweep(
-        self, priors: Sequence[Prior], member: Sequence[Learnt | None], data: LinearData, values: Array
+        self,
+        priors: Sequence[Prior],
+        member: Sequence[Learnt | None],
+        data: LinearData,
+        values: Array,
     ) -> Member:
         """Learn each unknown's prior in turn, with the others' as noise. Numbers go first."""
         found, parts = list(member), self.unknowns.parts
@@ -135,7 +145,9 @@ class Learning:
         is_wary = self._is_first and noise.trust is not None
         reduction = linear.reduced(noise.weights, is_exact=False)
         for sweep in range(1, self._MOST_SWEEPS + 1):
-            member = found = self._sweep(priors, member, noise.counted(reduction.data), linear.values)
+            member = found = self._sweep(
+                priors, member, noise.counted(reduction.data), linear.values
+            )
             before, moved = noise.scale.variance, 0.0
             for _ in range(self._NOISE_STEPS):
                 posterior = self._posterior(found, noise.counted(reduction.data))
@@ -147,7 +159,9 @@ class Learning:
                 if change < settled / 5:
                     break
             # A field's size is learnt together with s², so a small change of that needs no sweep.
-            is_still = abs(math.log(noise.scale.variance / before)) < 10 * settled and moved < settled
+            is_still = (
+                abs(math.log(noise.scale.variance / before)) < 10 * settled and moved < settled
+            )
             if is_still and sweep >= fewest and not is_wary:
                 break
             is_wary = is_wary and not is_still and sweep < self._MOST_SWEEPS - 3
@@ -167,9 +181,18 @@ class Learning:
         data = noise.counted(linear.reduced(noise.weights, is_exact=False).data)
         fields = [i for i, grid in enumerate(self.unknowns.grids) if not grid.is_numbers]
         rest = data.count - len(data.signal)
-        if noise.is_redundant or noise.scale.is_exact or rest < 1 or not fields or not self.is_whole:
+        if (
+            noise.is_redundant
+            or noise.scale.is_exact
+            or rest < 1
+            or not fields
+            or not self.is_whole
+        ):
             return
-        free, own = NoiseScale(noise.scale.variance, least=noise.scale.least), pilots[fields[0]].gaussian
+        free, own = (
+            NoiseScale(noise.scale.variance, least=noise.scale.least),
+            pilots[fields[0]].gaussian,
+        )
         sizes = []
         for each in (data, replace(data, count=len(data.signal), outside=0.0)):
             evidence = self._evidence(each, pilots, fields[0], free, linear.values)
@@ -188,7 +211,12 @@ class Learning:
             self.is_whole = linear.is_complete or len(linear) >= rank_for(0.7 * posterior.freedom)
             if self.is_whole or not linear.can_grow:
                 break
-            linear.grow(max(rank_for(0.7 * posterior.freedom), 2 * len(linear) * (posterior.freedom > 0.9 * len(linear))))
+            linear.grow(
+                max(
+                    rank_for(0.7 * posterior.freedom),
+                    2 * len(linear) * (posterior.freedom > 0.9 * len(linear)),
+                )
+            )
         self._check_redundancy(member, linear)
         self._learnt[-1] = member
         return member
@@ -214,21 +242,27 @@ class Learning:
         """
         weights, space = 1.0 if self.noise.weights is None else self.noise.weights, linear.at.space
         linears = {
-            i: linear.compressed([own.gaussian for own in member], rank_for(self._posterior(member, data).freedom))
+            i: linear.compressed(
+                [own.gaussian for own in member], rank_for(self._posterior(member, data).freedom)
+            )
             for i, member in sorted(self._learnt.items())
             if i >= 0
         }
         residuals, count = np.zeros((len(linears), space.size)), 0
         self.deviances = np.zeros(len(linears))
         for fold in self.noise.folds(linear, self.thresholds.folds):
-            start = self._posterior(base, linear.reduced(~fold * weights, is_exact=False).data).mean()
+            start = self._posterior(
+                base, linear.reduced(~fold * weights, is_exact=False).data
+            ).mean()
             for i, own in linears.items():
                 values = start
                 if (member := self._learnt[i]) != base:
                     rest = own.reduced(~fold * weights, is_exact=False).data
                     member = self._followed(self._members[i], member, rest, start)
                     values = self._posterior(member, rest).mean()
-                residuals[i, fold] = ((linear if values is start else own).residual(values) * np.sqrt(weights))[fold]
+                residuals[i, fold] = (
+                    (linear if values is start else own).residual(values) * np.sqrt(weights)
+                )[fold]
             kept, count = list(linears), count + space.count(fold)
             self._weights = np.zeros(len(residuals))
             found = stacked(products(space, residuals[kept], residuals[kept]), count)
@@ -246,7 +280,10 @@ class Learning:
             member, posterior = self._with_noise(plain, member, linear)
             if not self._lacks_rank(posterior, linear):
                 return member
-            linear.grow(max(rank_for(posterior.freedom), 1.4 * len(linear) * self._is_given), posterior.prior_times)
+            linear.grow(
+                max(rank_for(posterior.freedom), 1.4 * len(linear) * self._is_given),
+                posterior.prior_times,
+            )
 
     def learn(self, linear: Linearisation, *, weigh: bool, is_same: bool = False) -> None:
         """Learn the noise and the members. Until they are weighed, the first one stands alone.
@@ -270,8 +307,13 @@ class Learning:
                 stated = [own.prior if p.rounds else p for p, own in zip(priors, base, strict=True)]
                 member = self._sweep(stated, base, data, values)
             # What follows its solution keeps its shape until the members are weighed again.
-            known = priors if weigh or i not in self._learnt else [own.prior for own in self._learnt[i]]
-            member = [m._replace(prior=k) if p.rounds else m for p, k, m in zip(priors, known, member, strict=True)]
+            known = (
+                priors if weigh or i not in self._learnt else [own.prior for own in self._learnt[i]]
+            )
+            member = [
+                m._replace(prior=k) if p.rounds else m
+                for p, k, m in zip(priors, known, member, strict=True)
+            ]
             self._learnt[i] = self._followed(priors, member, data, values)
         if weigh:
             self._weigh(linear, base, data)
@@ -284,7 +326,10 @@ class Learning:
         """Return the posterior on this linearisation, under what was learnt last."""
         reduction = linear.reduced(self.noise.weights, is_exact=True)
         weights = {i: float(weight) for i, weight in enumerate(self._weights) if weight}
-        posteriors = {i: self._posterior(self._learnt[i], reduction.data, weights[i] * self.is_weighed) for i in weights}
+        posteriors = {
+            i: self._posterior(self._learnt[i], reduction.data, weights[i] * self.is_weighed)
+            for i in weights
+        }
         return Mixture(weights, posteriors, reduction)
 
     def learnt_priors(self) -> list[Prior]:
@@ -295,7 +340,9 @@ class Learning:
                 self._learnt[i][place].prior if i in self._learnt else member[place]
                 for i, member in enumerate(self._members)
             ]
-            found.append(Average(each, self._weights.tolist()) if isinstance(own, Average) else each[0])
+            found.append(
+                Average(each, self._weights.tolist()) if isinstance(own, Average) else each[0]
+            )
         return found
 
     def risks(self) -> dict[str, float]:

@@ -167,12 +167,17 @@ class Linearisation:
         """
         basis = self._basis if is_exact else self._basis[: len(self)]
         space, used, spare = self.at.space, len(basis), len(self._basis) - len(basis)
-        mix = Mix(lambda a: a[..., :used], lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, spare)]))
+        mix = Mix(
+            lambda a: a[..., :used], lambda a: np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, spare)])
+        )
         coordinates = np.eye(used)
         if weights is not None:
             shares, vectors = np.linalg.eigh(products(space, basis * weights, basis))
             kept = shares > self._UNSEEN * np.max(shares, initial=0)
-            root, coordinates = ((vectors * np.where(kept, shares, np.inf) ** -0.5 * shares**p) @ vectors.T for p in (1, 0))
+            root, coordinates = (
+                (vectors * np.where(kept, shares, np.inf) ** -0.5 * shares**p) @ vectors.T
+                for p in (1, 0)
+            )
             mix = Mix(lambda a: a @ root, lambda a: a @ root, mix)
         return Reduction(self, self._rows, mix, basis, coordinates, weights, self._count)
 

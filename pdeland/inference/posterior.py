@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from pdeland.inference.covariances import Gaussian, Given, Sum
 from pdeland.inference.evidence import LinearData
-from pdeland.inference.priors.blend import T
 from pdeland.inference.sketch import SEED
 from pdeland.inference.unknowns import Unknowns
 from pdeland.spaces.base import Array
@@ -146,7 +145,9 @@ class NormalPosterior:
         excess = (values - unknowns.clip(values)) * (unknowns.lower < unknowns.upper)
         if not excess.any():
             return found[0]
-        matters = self._share**2 * np.sum(self.response(excess) ** 2) > self._CLIPPING * max(self.freedom, 1)
+        matters = self._share**2 * np.sum(self.response(excess) ** 2) > self._CLIPPING * max(
+            self.freedom, 1
+        )
         for grid, span in zip(unknowns.grids, unknowns.spans, strict=True):
             depths = np.abs(excess[span])
             if grid.is_numbers:
@@ -165,8 +166,12 @@ class NormalPosterior:
 
         share, (left, _, root) = 1 / (1 + damping), self._wide_factor(damping)
         if missing := [i for i in held if i not in self._contacts]:
-            images = self.prior_times(1.0 * (np.array(missing)[:, None] == np.arange(len(self._mean))))
-            self._contacts |= zip(missing, zip(images, self.response(images), strict=True), strict=True)
+            images = self.prior_times(
+                1.0 * (np.array(missing)[:, None] == np.arange(len(self._mean)))
+            )
+            self._contacts |= zip(
+                missing, zip(images, self.response(images), strict=True), strict=True
+            )
         among = np.array([self._contacts[i][0][held] for i in held])
         seen = share * np.array([self._contacts[i][1] for i in held])
         wide = root @ (self.wide[:, held] - (self._responses * left) @ seen.T)
@@ -197,10 +202,12 @@ class NormalPosterior:
             bounds = np.where(signs > 0, unknowns.lower[held], unknowns.upper[held])
             forces = self._held_at(held, signs, bounds - free.values[held], damping)
             held, signs, forces = held[forces != 0], signs[forces != 0], forces[forces != 0]
-            moved = sum((f * self._contacts[i][0] for f, i in zip(forces, held, strict=True)), np.zeros(size))
+            moved = sum(
+                (f * self._contacts[i][0] for f, i in zip(forces, held, strict=True)),
+                np.zeros(size),
+            )
             point = self._solve(signal, origin, damping, np.bincount(held, forces, size), moved)
         self._held = held, signs
-        if T("DEBUG",0)>1: print("mode",turn,len(held),len(self._contacts),np.sum(self.response(point.values-unknowns.clip(point.values))**2))
         return point
 
     @cached_property

@@ -76,7 +76,9 @@ class Unknowns:
     def __init__(self, operator: ArrayOperator, start: Array, lower: Array, upper: Array) -> None:
         self.space = space = operator.domain
         if not isinstance(space, DiagonalSpace):
-            raise InputError("Priors and error bars need an unknown on a mesh, or in an ArraySpace.")
+            raise InputError(
+                "Priors and error bars need an unknown on a mesh, or in an ArraySpace."
+            )
         self.bounds = tuple(np.where(operator.fixed, start, bound) for bound in (lower, upper))
         self.grids = [Grid(part) for part in space.parts]  # type: ignore[arg-type]
         ends = np.cumsum([0, *(grid.size for grid in self.grids)])

@@ -4,8 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from pdeland.methods.verdict.residuals import with_diagnosis
-from pdeland.methods.verdict.flat_start import with_flat_start
 from pdeland.methods.inversion.laplace import error_bars
 from pdeland.methods.iterate import VERIFYING_ACCURACY, Iterate, Move
 from pdeland.methods.iterate_builder import IterateBuilder
@@ -14,6 +12,8 @@ from pdeland.methods.misfit import Evaluation
 from pdeland.methods.result import Result, Status
 from pdeland.methods.steps.base import Step
 from pdeland.methods.stops.base import Stop
+from pdeland.methods.verdict.flat_start import with_flat_start
+from pdeland.methods.verdict.residuals import with_diagnosis
 
 
 class Loop:

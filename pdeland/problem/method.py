@@ -24,8 +24,9 @@ from pdeland.penalties.sparsity import Sparsity
 from pdeland.penalties.total_variation.penalty import TotalVariation
 from pdeland.problem.config.sections import SOBOLEV_ORDERS
 from pdeland.problem.config.settings import Settings
-from pdeland.problem.data.noise import Noise
+from pdeland.problem.data.noise import ReadingErrors
 from pdeland.problem.parameters.parameter_types import NumberParameter
+from pdeland.problem.parameters.priors import prior_of
 from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.spaces.base import Array
 
@@ -130,8 +131,28 @@ def _refuse_idle_keys(settings: Settings, fields: list[ScaledParameter]) -> None
         warn("method.seed has no effect without method.stochastic.")
 
 
+def _refuse_idle_priors(
+    settings: Settings, unknowns: list[ScaledParameter], *, is_fitted: bool
+) -> None:
+    for own in (own for own in unknowns if own.section.prior):
+        where = own.parameter.where
+        if not is_fitted:
+            raise InputError(
+                f"{where}.prior applies only to the default method. Remove it, or remove format = 1 "
+                "and the keys that choose a penalty, a step or a stop."
+            )
+        is_field = not isinstance(own.parameter, NumberParameter)
+        if own.section.penalty or (is_field and "method.penalty" in settings.stated):
+            raise InputError(
+                f"Give {where}.prior or a penalty, not both. A penalty is short for one."
+            )
+
+
 def method_of(
-    settings: Settings, unknowns: list[ScaledParameter], operator: ArrayOperator, noise: Noise
+    settings: Settings,
+    unknowns: list[ScaledParameter],
+    operator: ArrayOperator,
+    errors: ReadingErrors,
 ) -> Method:
     """Use `invert` unless the file asks for something that only `landweber` takes."""
     method = settings.method
@@ -145,14 +166,21 @@ def method_of(
     has_steps = "method.step" in settings.stated or of_step or method.eta is not None
     is_plain = not (settings.is_classic or has_steps or method.stochastic)
     (name, beta), *others = {_choice(settings, own) for own in fields} or {("smooth", None)}
-    if is_plain and not others and name in _FITTED and beta is None:
+    is_fitted = is_plain and not others and name in _FITTED and beta is None
+    _refuse_idle_priors(settings, unknowns, is_fitted=is_fitted)
+    if is_plain:
+        common["noise"] = errors.noise(robust=common.pop("robust"))
+    if is_fitted:
         common["lower"] = _joined(unknowns, [own.lower for own in unknowns], -np.inf)
         common["upper"] = _joined(unknowns, [own.upper for own in unknowns], np.inf)
-        return Method(invert, common | {"noise_std": noise.unit, "penalty": name})
+        is_named = "method.penalty" in settings.stated or any(own.section.penalty for own in fields)
+        pairs = zip(unknowns, starts, strict=True)
+        priors = [prior_of(own, start, name if is_named else None) for own, start in pairs]
+        return Method(invert, common | {"prior": priors})
     each = [_penalty(settings, own, start) for own, start in zip(unknowns, starts, strict=True)]
     common["penalty"] = each[0] if len(each) == 1 else Separable(each)
     if is_plain:
-        return Method(invert, common | {"noise_std": noise.unit})
+        return Method(invert, common)
     if method.stochastic:
         if len(operator.equations) < 2:
             raise InputError("method.stochastic samples experiments. Add several [[experiment]].")
@@ -160,6 +188,6 @@ def method_of(
         common["sampling"] = Sampling(**sample)
     if settings.stops_at_least_risk and (eta := method.eta) and eta < 1:
         common["tau"] = _TAU_MARGIN * (1 + eta) / (1 - eta)
-    common |= {"step": STEPS[method.step](**of_step), "stop": _stop(settings, noise.level)}
+    common |= {"step": STEPS[method.step](**of_step), "stop": _stop(settings, errors.level)}
     given = _given(tau=method.tau, eta=method.eta)
-    return Method(landweber, common | given | {"noise_level": noise.level})
+    return Method(landweber, common | given | {"noise_level": errors.level})

@@ -80,6 +80,8 @@ class Problem:
         self.unweighted, self.operator = transformed(physical, self.unknowns)
         self.plan = plan = self.forwards[0].plan
         if plan:
+            if settings.unknown.prior:
+                raise InputError("Difference imaging has its own prior. Remove unknown.prior.")
             self.operator, self.method = plan.operator, Method(landweber, plan.arguments)
             origin = "estimated" if self.noise.std is None else self.noise.origin
             self.noise = replace(self.noise, level=plan.arguments["noise_level"], origin=origin)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from pdeland.methods.verdict.diagnosis import INFORMED
 from pdeland.problem.parameters.parameter_types import NumberParameter, RegionParameter
 from pdeland.problem.parameters.scaled_parameter import ScaledParameter
 from pdeland.report.results.summary import NumberSummary
@@ -12,8 +13,6 @@ from dolfinx import fem
 
 # The data says little where the sensitivity is below this share of its mean.
 WEAK_SENSITIVITY = 0.2
-# The data has informed the result where it has removed this share of the prior's variance.
-INFORMED = 0.5
 
 
 class Estimate:

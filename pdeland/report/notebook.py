@@ -13,7 +13,15 @@ _MOST_LISTED = 10
 
 
 def _facts(result: Result) -> dict[str, str]:
-    facts = {"Status": result.status.value, "Penalty": type(result.penalty).__name__}
+    facts = {
+        "Status": result.status.value,
+        "Grade": " ".join([f"{result.grade}.", *result.concerns]),
+    }
+    if result.prior:
+        priors = result.prior if isinstance(result.prior, list) else [result.prior]
+        facts |= {"Prior": "; and ".join(map(str, priors)), "Noise": str(result.noise)}
+    else:
+        facts["Penalty"] = type(result.penalty).__name__
     if result.distrusted:
         more = ", …" * (len(result.distrusted) > _MOST_LISTED)
         facts["Distrusted readings"] = ", ".join(map(str, result.distrusted[:_MOST_LISTED])) + more

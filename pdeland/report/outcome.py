@@ -5,6 +5,7 @@ from functools import cached_property
 from pdeland._notices import Notice
 from pdeland.errors import PdelandError, warn
 from pdeland.methods.result import Result, Status
+from pdeland.methods.verdict.unknowns import with_unknowns
 from pdeland.operators.base import Accuracy, ArrayOperator, Tangent
 from pdeland.operators.composite.transforms import Transformed
 from pdeland.operators.diagnostics.checks import sensitivity
@@ -39,6 +40,7 @@ class Outcome:
         solution: The unknown in physical scale, or a list of the unknowns.
         estimates: One for each unknown.
         doubts: What the readings cannot determine, whatever their noise.
+        diagnosis: That of the result, with what the error bars add after `landweber`.
         resolved: How many independent numbers the data has determined, if there are error bars.
         correlations: With error bars, those among `numbers`.
         fit: The columns of fit.csv: labels, measured, predicted, residual and perhaps std. If
@@ -55,6 +57,7 @@ class Outcome:
         self.resolved: float | None = None
         self.frames: list[fem.Function] = []
         self.whitened_residual, self.correlations = None, np.zeros((0, 0))
+        self.diagnosis = result._diagnosis
         elements = self._error_bars()
         if plan := problem.plan:
             self.solution, self.whitened_residual = plan.physical(x), plan.scaled_residual(x)
@@ -88,6 +91,7 @@ class Outcome:
                 found = {"lower": bars.lower, "upper": bars.upper, "std": bars.std}
                 found["informed"] = bars.informed
                 self.resolved, self.correlations = float(bars.resolved), bars.correlations
+                self.diagnosis = with_unknowns(self.diagnosis, bars)
         except PdelandError as error:  # The result itself must not be lost.
             warn(f"There are no error bars: {error}")
             return {}

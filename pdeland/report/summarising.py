@@ -8,7 +8,7 @@ from pdeland.problem.parameters.parameter_types import FieldParameter
 from pdeland.problem.problem import Problem
 from pdeland.report.outcome import Outcome
 from pdeland.report.results.summary import FORMAT, DataFile, Summary, Uncertainty, UnknownSummary
-from pdeland.report.verdict import concerns, neighbour_correlation, verdict
+from pdeland.report.verdict import in_files_words, neighbour_correlation
 from pdeland.report.wording import ASSUMPTIONS
 
 import dolfinx
@@ -38,12 +38,19 @@ def data_files(problem: Problem) -> list[DataFile]:
     return entries
 
 
+def _priors(outcome: Outcome) -> dict[str, str]:
+    """Return each unknown's prior in words, by what it describes."""
+    if not (prior := outcome.result.prior):
+        return {}
+    pairs = zip(
+        outcome.problem.unknowns, prior if isinstance(prior, list) else [prior], strict=True
+    )
+    return {"the logarithm of " * own.is_log + own.name: str(each) for own, each in pairs}
+
+
 def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
     """Return the summary. Involves no other rank."""
-    problem, result = outcome.problem, outcome.result
-    correlation = neighbour_correlation(outcome)
-    doubts = concerns(outcome, correlation)
-    grade, sentence = verdict(outcome, doubts)
+    problem, result = outcome.problem, in_files_words(outcome)
     std, mesh = outcome.fit.get("std"), problem.context.domain.describe()
     first, resolved = problem.unknowns[0].parameter, outcome.resolved
     return Summary(
@@ -51,9 +58,9 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
         format=FORMAT if problem.settings.named or type(first) is not FieldParameter else 1,
         status=str(result.status),
         message=result.message,
-        grade=grade,
-        verdict=sentence,
-        concerns=doubts,
+        grade=result.grade,
+        verdict=result._verdict[1],
+        concerns=result.concerns,
         warnings=list(warnings),
         iterations=result.iterations,
         selected_iteration=result.selected_iteration,
@@ -66,7 +73,7 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
         noise_std=None if std is None or np.ptp(std) else float(std[0]),
         noise_origin=problem.noise.origin,
         residual_rms=float(np.sqrt(np.mean(outcome.fit["residual"] ** 2))),
-        residual_correlation=correlation,
+        residual_correlation=neighbour_correlation(outcome),
         readings=len(outcome.fit["residual"]),
         dropped_readings=sum(own.dropped for own in problem.readings),
         data_files=data_files(problem),
@@ -82,6 +89,9 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
         correlations=np.nan_to_num(outcome.correlations).tolist(),
         uncertainty=None if resolved is None else Uncertainty(resolved, ASSUMPTIONS),
         penalty=type(result.penalty).__name__,
+        priors=_priors(outcome),
+        noise=result.noise
+        and f"{result.noise}" + " in their logarithms" * problem.readings[0].is_log,
         risks=result.risks,
         beta=result.penalty.beta,
         solves=result.solves,

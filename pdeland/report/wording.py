@@ -7,10 +7,9 @@ from pdeland.report.results.summary import DataFile, NumberSummary, Summary
 
 _MOST_ROWS, _MOST_HEADINGS = 20, 12
 ASSUMPTIONS = (
-    "The error bars assume a correct model that is nearly linear within them, independent Gaussian "
-    "noise, and a truth that is a smooth random field about the start, of the size and the length "
-    "that are likeliest for the data. They do not cover the error of the mesh, nor the height of a "
-    "sharp edge."
+    "The error bars follow from a prior and a noise that were learnt from the readings. They assume "
+    "a correct model that is nearly linear within them. They do not cover the error of the mesh, "
+    "nor a contrast that is too high for the readings to show."
 )
 
 
@@ -29,6 +28,13 @@ def stated_number(number: NumberSummary) -> str:
         digits = 2 + math.floor(math.log10(max(abs(value), std))) - math.floor(math.log10(std))
         words = f"{value:.{digits}g} ± {std:.2g} (95%: {low:.{digits}g} to {high:.{digits}g})"
     return words if number.truth is None else f"{words}; the stated truth is {number.truth:.6g}"
+
+
+def model_lines(summary: Summary) -> Iterator[str]:
+    """Say which prior and which noise were learnt."""
+    yield from (f"The prior of {name} is {words}." for name, words in summary.priors.items())
+    if summary.noise:
+        yield f"The readings have {summary.noise}."
 
 
 def result_lines(summary: Summary) -> Iterator[str]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pdeland.inference.evidence import LinearData, NoiseScale
 from pdeland.inference.linearisation import Linearisation, Reduction
 from pdeland.inference.noise.model import Noise
-from pdeland.inference.posterior import NormalPosterior
 from pdeland.inference.noise.weighting import Weighting
+from pdeland.inference.posterior import NormalPosterior
 from pdeland.spaces.base import Array
 from pdeland.spaces.stacks import diagonal_weights, entry_shares
 
@@ -54,10 +54,14 @@ class NoiseFit:
             is_plain = diagonal_weights(space) is not None
             stated = weighting.unit**2 if is_plain else weighting.level**2 / data.count
             floor = weighting.operator.least_chi_squared
-            self.scale = NoiseScale(stated, stated, self.noise.confidence, min(least, stated), floor)
+            self.scale = NoiseScale(
+                stated, stated, self.noise.confidence, min(least, stated), floor
+            )
         else:
             rest = data.count - len(data.signal)
-            guess = data.outside / rest if rest >= 1 else 1e-4 * data.signal @ data.signal / data.count
+            guess = (
+                data.outside / rest if rest >= 1 else 1e-4 * data.signal @ data.signal / data.count
+            )
             self.scale = NoiseScale(max(guess, least), least=least)
 
     @property
@@ -109,7 +113,9 @@ class NoiseFit:
         self.scale = replace(scale, variance=found)
         return abs(np.log(found / scale.variance))
 
-    def refit_weights(self, reduction: Reduction, posterior: NormalPosterior, *, is_wary: bool) -> float:
+    def refit_weights(
+        self, reduction: Reduction, posterior: NormalPosterior, *, is_wary: bool
+    ) -> float:
         """Judge each reading by its leave-one-out residual. Return the largest change of a weight.
 
         Args:
@@ -140,7 +146,9 @@ class NoiseFit:
         assert self.weights is not None
         change = np.abs(self.weights - before) / self._precisions
         if self.trust is not None:  # A wild reading pulls even with a small weight.
-            change = np.maximum(change, np.minimum(np.abs(self.trust - trust) * np.abs(residual), 1))
+            change = np.maximum(
+                change, np.minimum(np.abs(self.trust - trust) * np.abs(residual), 1)
+            )
         return space.largest(change * space.counted)
 
     def _trust(self, scores: Array) -> Array:

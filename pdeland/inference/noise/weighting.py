@@ -91,7 +91,9 @@ class Weighting:
             return replace(noise, std=math.sqrt(variance))
         each = np.sqrt(variance / np.where(space.counted, weights, np.nan))
         highest, lowest = (s * space.largest(s * each[space.counted]) for s in (1, -1))
-        return replace(noise, std=highest if highest == lowest else np.nan_to_num(each, nan=highest))
+        return replace(
+            noise, std=highest if highest == lowest else np.nan_to_num(each, nan=highest)
+        )
 
 
 def stated_noise(space: Space, noise_std: object, robust: bool) -> Noise:
@@ -151,7 +153,9 @@ def weighted(operator: ArrayOperator, data: Array, noise: Noise, name: str = "st
     if isinstance(noise.std, _Precisions):
         unit = 1.0
     elif noise.is_stated or noise.relative != 0:
-        std = np.zeros(space.size) if noise.std is None else _deviations(noise.std, space, used, name)
+        std = (
+            np.zeros(space.size) if noise.std is None else _deviations(noise.std, space, used, name)
+        )
         squares = np.where(used, data, 0.0) ** 2
         variances = std**2 + (noise.relative or 0.0) ** 2 * squares
         if not noise.is_stated:

@@ -1,13 +1,12 @@
 """An average of priors, and the default one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 from pdeland.errors import InputError, require_number
 from pdeland.inference.grid import Grid
 from pdeland.inference.priors.base import Prior
-from pdeland.inference.priors.blend import T
 from pdeland.inference.priors.edges import Edges
 from pdeland.inference.priors.matern import Matern
 from pdeland.inference.priors.normal import Normal
@@ -41,11 +40,17 @@ class Average(Prior):
         if not (isinstance(members, list | tuple) and members) or not all(
             isinstance(own, Prior) and not isinstance(own, Average) for own in members
         ):
-            raise InputError("An Average takes a list of other priors, such as [Matern(), Edges()].")
+            raise InputError(
+                "An Average takes a list of other priors, such as [Matern(), Edges()]."
+            )
         if self.weights is not None:
-            given = [require_number("A weight", w, zero_allowed=True) for w in np.ravel(self.weights)]
+            given = [
+                require_number("A weight", w, zero_allowed=True) for w in np.ravel(self.weights)
+            ]
             if len(given) != len(members) or not sum(given):
-                raise InputError(f"The Average needs {len(members)} weights, of which one is above 0.")
+                raise InputError(
+                    f"The Average needs {len(members)} weights, of which one is above 0."
+                )
             vars(self)["weights"] = [weight / sum(given) for weight in given]
 
     def bind(self, unknown: Unknown) -> Self:
@@ -78,8 +83,8 @@ def stacked(squares: Array, count: float) -> tuple[Array, Array]:
 
     def objective(w: Array) -> tuple[float, Array]:
         square, slope = w @ squares @ w, 2 * squares @ w
-        value = np.log(square) - T("A0", 1) * 2 / count * np.log(w[0])
-        return value, slope / square - T("A0", 1) * 2 / count * np.eye(len(w))[0] / w[0]
+        value = np.log(square) - 2 / count * np.log(w[0])
+        return value, slope / square - 2 / count * np.eye(len(w))[0] / w[0]
 
     weights = minimize(
         objective,
@@ -99,31 +104,34 @@ def kind_of(prior: Prior) -> str:
     return next(name for name, types in KINDS.items() if isinstance(prior, types))
 
 
-def default_prior(
-    unknown: Unknown, kind: str, order: int | None = None, mean: object = None, is_alone: bool = True
-) -> Prior:
-    """Return the prior that `penalty` names.
+@dataclass(frozen=True, eq=False)
+class Automatic(Prior):
+    """Stands for the prior that `penalty` names, until the unknown is known.
 
     Args:
-        unknown: The unknown.
-        kind: "auto", or one of `KINDS`.
-        order: That of a smooth field, if the physics says so.
-        mean: The pattern of the field, up to its level, if it is known.
-        is_alone: Whether there is no other unknown.
+        kind: "auto", one of `KINDS`, or None for the default.
+        mean: The pattern of a field, up to its level, if it is known.
     """
-    grid = unknown.grid
-    if kind == "l1" and (is_alone or not grid.is_numbers):
-        return Spots(mean)
-    if grid.points is None or (grid.is_numbers and kind != "tv"):
-        return Normal(None)
-    if kind == "tv":
-        return Edges()
-    members: list[Prior] = [Matern(mean, order=order, free_level=mean is not None)]
-    if grid.may_be_unordered:
-        members.append(Normal(None))
-    if (np.isfinite(unknown.lower) | np.isfinite(unknown.upper))[unknown.is_free].any():
-        members.append(OnBound())
-    if kind == "auto":
-        # In log scale, readings saturate before a peak's height, which spots would extrapolate.
-        members += [Edges()] if unknown.is_log else [Edges(), Spots()]
-    return Average(members) if len(members) > 1 else members[0]
+
+    kind: str | None = None
+    mean: Any = None
+
+    def resolved(self, unknown: Unknown, order: int | None, *, is_alone: bool = True) -> Prior:
+        """Return the prior. `order` is that of a smooth field, if the physics says so."""
+        grid, kind = unknown.grid, self.kind or "auto"
+        if kind == "l1" and (is_alone or not grid.is_numbers):
+            is_level = self.mean is None and not np.ptp(unknown.start)
+            return Spots(float(unknown.start[0]) if is_level else self.mean)
+        if grid.points is None or (grid.is_numbers and kind != "tv"):
+            return Normal(None)
+        if kind == "tv":
+            return Edges()
+        members: list[Prior] = [Matern(self.mean, order=order, free_level=self.mean is not None)]
+        if grid.may_be_unordered:
+            members.append(Normal(None))
+        if (np.isfinite(unknown.lower) | np.isfinite(unknown.upper))[unknown.is_free].any():
+            members.append(OnBound())
+        if kind == "auto":
+            # In log scale, readings saturate before a peak's height, which spots would extrapolate.
+            members += [Edges()] if unknown.is_log else [Edges(), Spots(self.mean)]
+        return Average(members) if len(members) > 1 else members[0]

@@ -1,7 +1,6 @@
 """Averaging Matérn covariances over their order, length, size and direction, by the evidence."""
 
 import math
-import os
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,10 +15,6 @@ from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
 
 import numpy as np
-
-
-def T(name, default):
-    return eval(os.environ[name]) if name in os.environ else default
 
 
 @dataclass(frozen=True)
@@ -41,8 +36,8 @@ class Hyperprior:
     """
 
     smoothness: Sequence[float] = (0.5, 1.5)
-    longest: float = T("LONG", 0.4)
-    trends: Sequence[float] = (0.0, 1.0, 30.0)
+    longest: float = 0.4
+    trends: Sequence[float] = (0.0, 1.0, 8.0)
     stretches: Sequence[float] = (3.0, 9.0)
     direction_odds: float = 0.05
     least_contrast: float = 1.5
@@ -223,8 +218,12 @@ class Blending:
         odds /= max(shape.order - self._grid.dimension / 2, 0.5)
         for trend in self._trends:
             extra = math.sqrt(trend) * self._slopes if trend else None
-            size = spectrum.at(stated.std**2) if stated.std else spectrum.learnt(self._typical**2, extra)
-            deviance = T("MT", 1) * size.deviance - 2 * math.log(odds)
+            size = (
+                spectrum.at(stated.std**2)
+                if stated.std
+                else spectrum.learnt(self._typical**2, extra)
+            )
+            deviance = size.deviance - 2 * math.log(odds)
             found.append(_Candidate(deviance, shape, kernels, size.factor, trend))
         return found
 
@@ -241,13 +240,17 @@ class Blending:
         stated, hyperprior, found = self._stated, self.hyperprior, list[_Candidate]()
         stretches = [stated.stretch] if stated.stretch else hyperprior.stretches
         odds = (1.0 if stated.normal else hyperprior.direction_odds) / len(stretches)
-        normal, contrast = (stated.normal, np.inf) if stated.normal else self._normal(self._mean_of(plain))
+        normal, contrast = (
+            (stated.normal, np.inf) if stated.normal else self._normal(self._mean_of(plain))
+        )
         if contrast < hyperprior.least_contrast and not stated.stretch:
             return found
         for stretch in stretches:
             shapes = (own._replace(stretch=stretch, normal=normal) for own in self._shapes())
             found += [own for shape in shapes for own in self._judged(shape, odds)]
-            best, to_beat = (min((c.deviance for c in each), default=np.inf) for each in (found, plain))
+            best, to_beat = (
+                min((c.deviance for c in each), default=np.inf) for each in (found, plain)
+            )
             if best > to_beat - 2 * math.log(odds):
                 break
         return found

@@ -6,7 +6,6 @@ from typing import Any
 from pdeland.inference.covariances import Covariance, Factored, Gaussian, Mapped, inverse_of
 from pdeland.inference.evidence import Evidence
 from pdeland.inference.priors.base import free_level
-from pdeland.inference.priors.blend import T
 from pdeland.inference.priors.reweighted import Reweighted
 from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
@@ -36,14 +35,18 @@ class Edges(Reweighted):
     # A slope counts as an edge from about this many times the field's range over its extent.
     _EDGE = 1.0
     # Entries that are held on a bound get this many times the stiffness of their links.
-    _HOLD = T("EH", 1.0)
+    _HOLD = 1.0
 
     @staticmethod
     def _contact(unknown: Unknown, values: Array) -> tuple[Array, Array]:
         """Return which entries rest on the bound that most do, and that bound."""
         bound = max(unknown.lower, unknown.upper, key=lambda own: np.sum(values == own))
         is_held = (values == bound) & unknown.is_free
-        return is_held, np.where(np.isfinite(bound) & unknown.is_free, bound, np.mean(bound[is_held]) if is_held.any() else 0)
+        return is_held, np.where(
+            np.isfinite(bound) & unknown.is_free,
+            bound,
+            np.mean(bound[is_held]) if is_held.any() else 0,
+        )
 
     def _base(self, unknown: Unknown, evidence: Evidence, values: Array) -> Gaussian:
         is_held, bound = self._contact(unknown, values)
@@ -65,7 +68,9 @@ class Edges(Reweighted):
         masses = grid.weights * 1e-3 / grid.extent**2  # These only make the matrix definite.
         if is_held := (grid.components @ held).all():
             masses = masses + self._HOLD * held * (stiffness @ abs(differences))
-        root = sp.vstack([sp.diags_array(stiffness**0.5) @ differences, sp.diags_array(masses**0.5)])
+        root = sp.vstack(
+            [sp.diags_array(stiffness**0.5) @ differences, sp.diags_array(masses**0.5)]
+        )
         inner = _Differences(sp.csr_array(root), grid.dimension)
         return inner if is_held else Mapped(inner, level=(unknown.averages, grid.components))
 

@@ -52,7 +52,9 @@ class Kernel(NamedTuple):
         key, weights, d = self._replace(order=0), grid.weights, grid.dimension
         # A direction changes from one linearisation to the next, so its factors are not kept.
         solve = self._inverse(grid) if self.normal else grid.kept(key, lambda: self._inverse(grid))
-        variance = math.gamma(self.order - d / 2) / math.gamma(self.order) / (4 * math.pi) ** (d / 2)
+        variance = (
+            math.gamma(self.order - d / 2) / math.gamma(self.order) / (4 * math.pi) ** (d / 2)
+        )
         scale = np.sqrt(weights * self.reach**d * self.stretch ** (d - 1) / variance)
 
         def smoothed(rows: Array) -> Array:
@@ -70,13 +72,19 @@ class Kernel(NamedTuple):
             return Mapped(own, own.variances(grid.size) ** -0.5)
         draws = own.draws(np.random.default_rng(SEED), _EVENING_DRAWS, grid.size)
         smooth = self._replace(reach=self.reach / 2)._inverse(grid)
-        variances, ones = smooth(np.array([np.mean(draws**2, axis=0), np.ones(grid.size)]) * grid.weights)
+        variances, ones = smooth(
+            np.array([np.mean(draws**2, axis=0), np.ones(grid.size)]) * grid.weights
+        )
         return Mapped(own, np.sqrt(ones / variances))
 
 
 def pilot(grid: Grid) -> Covariance:
     """Return a covariance that is rougher than most that the readings will choose."""
-    kernel = Kernel(0.0, 0) if grid.points is None or grid.may_be_unordered else Kernel(0.1 * grid.extent, 2)
+    kernel = (
+        Kernel(0.0, 0)
+        if grid.points is None or grid.may_be_unordered
+        else Kernel(0.1 * grid.extent, 2)
+    )
     return grid.kept("pilot", lambda: kernel.covariance(grid))
 
 

@@ -106,7 +106,9 @@ class Matern(Prior):
         level, blend, is_even = self._learnt or (None, None, self.std is not None)
         if is_free and level is None:
             level = free_level(unknown, evidence, self._mean)
-        base = (level or Level(*np.zeros((3, len(grid.components))))).gaussian(mean, grid.components)
+        base = (level or Level(*np.zeros((3, len(grid.components))))).gaussian(
+            mean, grid.components
+        )
         family, learnt = Family(unknown, is_centred=is_free, is_even=is_even), self
         if blend is None:
             normal = None if self.angle is None else _normal(self.angle, grid.dimension)
@@ -132,7 +134,9 @@ class Matern(Prior):
 
     def __str__(self) -> str:
         figures = {"standard deviation": self.std, "length": self.length, "order": self.order}
-        words = [f"{name} {number(own) if own else 'to be learnt'}" for name, own in figures.items()]
+        words = [
+            f"{name} {number(own) if own else 'to be learnt'}" for name, own in figures.items()
+        ]
         if (self.stretch or 1) >= _NOTABLE_STRETCH:
             words.append(f"stretched {self.stretch:.2g} times")
             if self.angle is not None:

@@ -1,10 +1,10 @@
 """The normal prior of numbers and arrays."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from pdeland.errors import InputError
-from pdeland.inference.covariances import Covariance, Factored, Gaussian, Given, scaled
+from pdeland.inference.covariances import Factored, Gaussian, Given
 from pdeland.inference.evidence import Evidence
 from pdeland.inference.grid import Grid
 from pdeland.inference.matrices import checked_covariance
@@ -13,7 +13,6 @@ from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 # A number that is left free has a standard deviation of so many times its own size: in its own
 # scale, and in log scale. That leaves its estimate to the readings alone.
@@ -83,7 +82,9 @@ class Normal(Prior):
         size = self._sizes(unknown, evidence.values, reach)
         if (std := self._spread) is None:
             moved = np.abs(evidence.values - mean)
-            std = _WIDTH[unknown.is_log] * np.max([size, shown * (not unknown.is_log), moved], axis=0)
+            std = _WIDTH[unknown.is_log] * np.max(
+                [size, shown * (not unknown.is_log), moved], axis=0
+            )
             learnt = learnt._with(_spread=std, _is_wide=True)
         return Learnt(learnt, Level(np.zeros(grid.size), std, size).gaussian(mean, columns))
 

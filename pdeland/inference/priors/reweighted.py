@@ -8,12 +8,11 @@ from pdeland.errors import InputError
 from pdeland.inference.covariances import Covariance, Gaussian, scaled
 from pdeland.inference.evidence import Evidence
 from pdeland.inference.priors.base import Learnt, Prior, require_neighbours
-from pdeland.inference.priors.blend import T
 from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
 
 # By then the pattern has lost the ripples of the solution that it started from.
-_ROUNDS_BEFORE_SHAPE = T("RS", 1)
+_ROUNDS_BEFORE_SHAPE = 1
 
 
 @dataclass(frozen=True, eq=False)

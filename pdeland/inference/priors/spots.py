@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from pdeland.errors import InputError
 from pdeland.inference.covariances import Covariance, Gaussian, Mapped
 from pdeland.inference.evidence import Evidence
-from pdeland.inference.priors.base import Level, Prior, free_level
-from pdeland.inference.priors.blend import Blend, Blending, Family, Stated, T
+from pdeland.inference.priors.base import Prior, free_level
+from pdeland.inference.priors.blend import Blend, Blending, Family, Stated
 from pdeland.inference.priors.kernels import pilot
 from pdeland.inference.priors.reweighted import Reweighted
 from pdeland.inference.unknowns import Unknown
@@ -24,7 +23,9 @@ class _Spread(Reweighted):
             return None
         family = Family(unknown, is_centred=False, is_even=False, spread=widths)
         typical = float(np.ptp(evidence.values)) or 1.0
-        return Blending(family, evidence, Stated(orders=T("SO", (2, 4, 8)), stretch=1.0, may_trend=False), typical).blend()
+        return Blending(
+            family, evidence, Stated(orders=(2, 4, 8), stretch=1.0, may_trend=False), typical
+        ).blend()
 
     def _covariance(self, unknown: Unknown, widths: Array, shape: Blend | None) -> Covariance:
         if shape is None:
@@ -43,12 +44,12 @@ class Spots(_Spread):
     """
 
     mean: Any = None
-    rounds = T("SR", 4)
+    rounds = 6
     # The standard deviation goes with this power of the distance from the background. So the field
     # is a signed power of a Matérn field.
-    _POWER = T("SP", 0.7)
+    _POWER = 0.7
     # This share of the highest spot is added to that distance, so that a new spot can still grow.
-    _FLOOR = T("SF", 3e-3)
+    _FLOOR = 3e-3
 
     def bind(self, unknown: Unknown) -> Self:
         return Prior.bind(self, unknown) if unknown.grid.points is None else super().bind(unknown)
@@ -61,7 +62,9 @@ class Spots(_Spread):
         for weights in unknown.averages:
             order = np.argsort(values)
             order = order[weights[order] > 0]
-            levels.append(np.interp(0.5, np.cumsum(weights[order]) - weights[order] / 2, values[order]))
+            levels.append(
+                np.interp(0.5, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+            )
         return np.array(levels) @ unknown.grid.components
 
     def _widths(self, unknown: Unknown, values: Array) -> Array:
@@ -85,9 +88,9 @@ class OnBound(_Spread):
     mode of z.
     """
 
-    rounds = T("BR", 4)
+    rounds = 4
     # z is taken from this share of the field's range beyond a bound, so that no entry is frozen.
-    _MARGIN = T("BM", 1e-4)
+    _MARGIN = 1e-4
     # A bound that is missing is put so many ranges away.
     _FAR = 100.0
 

@@ -1,7 +1,6 @@
 """What the posterior adds to a result."""
 
 from collections.abc import Iterator
-from itertools import combinations
 from typing import Any
 
 from pdeland.inference.error_bars import ErrorBars
@@ -14,7 +13,8 @@ from pdeland.inference.unknowns import Unknowns
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.result import Status
 from pdeland.methods.stops.noise_check import NoiseCheck
-from pdeland.methods.verdict.diagnosis import INFORMED, Diagnosis, NumberFacts
+from pdeland.methods.verdict.diagnosis import Diagnosis
+from pdeland.methods.verdict.unknowns import with_unknowns
 from pdeland.penalties.base import Penalty
 from pdeland.penalties.convex import Box
 from pdeland.penalties.separable import Separable
@@ -32,7 +32,9 @@ _KINDS = {"smooth": "a smooth unknown", "tv": "total variation", "l1": "sparsity
 def penalty_like(priors: list[Prior], unknowns: Unknowns, bounds: tuple[Array, Array]) -> Penalty:
     """Return the penalty that is most like each unknown's prior, or like its heaviest member."""
     space, parts = unknowns.space, list[Penalty]()
-    for prior, grid, lower, upper in zip(priors, unknowns.grids, *map(space.split, bounds), strict=True):
+    for prior, grid, lower, upper in zip(
+        priors, unknowns.grids, *map(space.split, bounds), strict=True
+    ):
         members = prior.members if isinstance(prior, Average) else [prior]
         weights = prior.weights if isinstance(prior, Average) else None
         kind, smooth = kind_of(members[int(np.argmax(weights or 1))]), members[0]
@@ -53,7 +55,9 @@ class Findings:
     # Steps that end unsettled, this many standard deviations from their goal, have stalled.
     _ASTRAY = 3.0
 
-    def __init__(self, steps: GaussNewton[Evaluation], bars: ErrorBars, bounds: tuple[Array, Array]) -> None:
+    def __init__(
+        self, steps: GaussNewton[Evaluation], bars: ErrorBars, bounds: tuple[Array, Array]
+    ) -> None:
         self._steps, self._bars, self._bounds = steps, bars, bounds
         self._learning, mixture = steps.learning, steps.mixture
         noise, self._unknowns = self._learning.noise, self._learning.unknowns
@@ -88,42 +92,11 @@ class Findings:
                 "bars. Try another start, or state more of the prior."
             )
 
-    def _diagnosis(self) -> Diagnosis:
-        unknowns, values, numbers = self._unknowns, self._steps.values, []
-        rows, fields, is_list = [], [], isinstance(unknowns.space, JointSpace)
-        for place, (own, span) in enumerate(zip(unknowns.parts, unknowns.spans, strict=True)):
-            name = f"x[{place}]" if is_list else "x"
-            picks = np.eye(own.grid.size)[own.is_free] if own.grid.is_numbers else own.averages
-            padded = np.pad(picks, ((0, 0), (span.start, unknowns.size - span.stop)))
-            if not own.grid.is_numbers:
-                fields += [(place, name, row) for row in padded if own.is_free.any()]
-                continue
-            for entry, row in zip(np.flatnonzero(own.is_free).tolist(), padded, strict=True):
-                value = values[span][entry]
-                sides = ("lower", own.lower[entry]), ("upper", own.upper[entry])
-                rows.append(row)
-                numbers.append(((place, entry), name + f"[{entry}]" * (own.grid.size > 1), value, sides))
-        everything = np.array([*rows, *(row for *_, row in fields)]).reshape(-1, unknowns.size)
-        matrix, informed = self._bars.of_rows(everything)
-        sizes = np.sqrt(np.maximum(matrix.diagonal(), np.finfo(float).tiny))
-        facts = [
-            NumberFacts(entry, name, float(share), next((s for s, b in sides if abs(value - b) <= 1e-3 * size), ""))
-            for (entry, name, value, sides), share, size in zip(numbers, informed, sizes, strict=False)
-        ]
-        pairs = combinations(range(len(rows)), 2)
-        levels = zip(fields, informed[len(rows) :], strict=True)
-        return Diagnosis(
-            scatter=self._check.ratio,
-            numbers=facts,
-            correlations={(i, j): float(matrix[i, j] / sizes[i] / sizes[j]) for i, j in pairs},
-            loose_levels={place: name for (place, name, _), share in levels if share < INFORMED},
-            notes=list(self._notes()),
-        )
-
     def attributes(self) -> dict[str, Any]:
         """Return those of the result."""
         learning, unknowns = self._learning, self._unknowns
         priors, risks = learning.learnt_priors(), learning.risks()
+        diagnosis = Diagnosis(scatter=self._check.ratio, notes=list(self._notes()))
         return {
             "prior": priors if isinstance(unknowns.space, JointSpace) else priors[0],
             "noise": learning.noise.learnt(),
@@ -132,5 +105,5 @@ class Findings:
             "risks": risks,
             "distrusted": learning.noise.distrusted(),
             "remarks": tuple(self._remarks(risks)),
-            "_diagnosis": self._diagnosis(),
+            "_diagnosis": with_unknowns(diagnosis, self._bars),
         }

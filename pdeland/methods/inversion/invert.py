@@ -14,19 +14,19 @@ from pdeland.inference.learning import Learning
 from pdeland.inference.noise.fit import NoiseFit
 from pdeland.inference.noise.model import Noise
 from pdeland.inference.noise.weighting import Weighting, entrywise, stated_noise, weighted
-from pdeland.inference.priors.average import default_prior
+from pdeland.inference.priors.average import Automatic
 from pdeland.inference.priors.base import Prior
 from pdeland.inference.unknowns import Unknowns
 from pdeland.methods.inversion.approach import Approach, Unstopped
 from pdeland.methods.inversion.findings import Findings
 from pdeland.methods.inversion.laplace import error_bars, evaluated
-from pdeland.methods.iterate import Iterate, Move
+from pdeland.methods.iterate import Move
 from pdeland.methods.journal import Store
 from pdeland.methods.landweber import landweber
 from pdeland.methods.loop import Loop
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.preparation import Hook, prepared
-from pdeland.methods.result import Result, Status
+from pdeland.methods.result import Result
 from pdeland.methods.steps.base import Step
 from pdeland.methods.steps.newton import NewtonStep
 from pdeland.methods.steps.subspace import SubspaceStep
@@ -97,22 +97,26 @@ def _weighting(
     return weighted(operator, readings, noise if robust is False else replace(noise, robust=robust))
 
 
-def _priors(given: object, kind: str, unknowns: Unknowns, order: int | None) -> list[Prior]:
-    """Return each unknown's prior, bound to its grid."""
-    parts = unknowns.parts
-    each = list(given) if isinstance(given, list | tuple) else [given] * (given is None) * len(parts) or [given]
-    if len(each) != len(parts) or not all(isinstance(own, Prior | None) for own in each):
-        wanted = "a Prior, such as Matern(length=30)"
-        wanted = f"a list with a Prior or None for each of {len(parts)} unknowns" if parts[1:] else wanted
-        raise InputError(f"prior must be {wanted}, but it is {given!r}.")
-    if kind == "tv" and all(grid.points is None for grid in unknowns.grids):
-        raise InputError("Total variation needs an unknown with neighbouring entries, as on a mesh.")
-    priors = [
-        default_prior(own, kind, order, is_alone=len(parts) == 1) if prior is None else prior
-        for prior, own in zip(each, parts, strict=True)
+def _listed(prior: object, kind: str | None, count: int) -> list[Prior]:
+    """Return a prior for each of so many unknowns."""
+    each = (
+        [None] * count if prior is None else prior if isinstance(prior, list | tuple) else [prior]
+    )
+    if len(each) != count or not all(isinstance(own, Prior | None) for own in each):
+        wanted = f"a list with a Prior or None for each of the {count} unknowns"
+        wanted = wanted if count > 1 else "a Prior, such as Matern(length=30)"
+        raise InputError(f"prior must be {wanted}, but it is {prior!r}.")
+    return [own or Automatic(kind) for own in each]
+
+
+def _bound(given: list[Prior], unknowns: Unknowns, order: int | None) -> list[Prior]:
+    """Return each unknown's prior on its grid."""
+    pairs = [
+        (p.resolved(own, order, is_alone=len(given) == 1) if isinstance(p, Automatic) else p, own)
+        for p, own in zip(given, unknowns.parts, strict=True)
     ]
-    unknowns.keep_detail([p.mean_array(own.grid) for p, own in zip(priors, parts, strict=True)])
-    return [prior.bind(own) for prior, own in zip(priors, parts, strict=True)]
+    unknowns.keep_detail([prior.mean_array(own.grid) for prior, own in pairs])
+    return [prior.bind(own) for prior, own in pairs]
 
 
 def _inferred[X](loop: Loop, learning: Learning, bounds: tuple[Array, Array]) -> Result[X]:
@@ -138,7 +142,9 @@ def _inferred[X](loop: Loop, learning: Learning, bounds: tuple[Array, Array]) ->
                 attributes = findings.attributes()
                 return loop.result(last, findings.status, _error_bars=lambda: bars, **attributes)
     result: Result[X] = loop.result(last, status)
-    return replace(result, _error_bars=partial(error_bars, run, last.array, result.residual_norm, learning))
+    return replace(
+        result, _error_bars=partial(error_bars, run, last.array, result.residual_norm, learning)
+    )
 
 
 def invert[X, Y](
@@ -201,24 +207,41 @@ def invert[X, Y](
     if prior is not None and penalty is not None:
         raise InputError("Give prior or penalty, not both. A penalty is short for a prior.")
     if not isinstance(penalty, Penalty | None) and penalty not in (*_KINDS, "auto"):
-        raise InputError(f"penalty must be a Penalty or one of {[*_KINDS, 'auto']}, not {penalty!r}.")
+        raise InputError(
+            f"penalty must be a Penalty or one of {[*_KINDS, 'auto']}, not {penalty!r}."
+        )
     start = flat.start() if x0 is None else entrywise(x0, space, "x0", 0.0)
     rule: Step = NewtonStep() if _has_matrix(flat, start) else SubspaceStep()
-    if not isinstance(space, DiagonalSpace) and prior is None and penalty in (None, "smooth", "auto"):
+    if (
+        not isinstance(space, DiagonalSpace)
+        and prior is None
+        and penalty in (None, "smooth", "auto")
+    ):
         penalty = Box()  # A prior needs to know the entries' volumes.
     if isinstance(penalty, Penalty):
-        if noise is not None and (not weighting.noise.is_stated) and weighting.parts is not None:
-            raise InputError("With a Penalty, no part of the noise is learnt but its size. State it.")
-        given = _bounded(penalty, lower, upper)
-        return landweber(flat, weighting.data, penalty=given, step=rule, stop=LeastRisk(), **options)
+        if weighting.parts is not None:
+            raise InputError("With a Penalty, give both the std and the relative error of a Noise.")
+        bounded = _bounded(penalty, lower, upper)
+        return landweber(
+            flat, weighting.data, penalty=bounded, step=rule, stop=LeastRisk(), **options
+        )
     bounds = entrywise(lower, space, "lower", -np.inf), entrywise(upper, space, "upper", np.inf)
     Box(*bounds).bind(space)  # This refuses bounds that are swapped.
     start = np.clip(finite_array(space, start, "The start"), *bounds)
     unknowns = Unknowns(flat, start, *bounds)
-    priors = _priors(prior, penalty or "auto", unknowns, flat.smoothness_order)
-    approach = Approach(rule, unknowns, _KINDS if penalty == "auto" else (penalty or "smooth",))
+    given = _listed(prior, penalty, len(unknowns.parts))
+    kind = next((own.kind for own in given if isinstance(own, Automatic) and own.kind), "smooth")
+    if kind == "tv" and all(grid.points is None for grid in unknowns.grids):
+        raise InputError(
+            "Total variation needs an unknown with neighbouring entries, as on a mesh."
+        )
+    priors = _bound(given, unknowns, flat.smoothness_order)
+    is_given = not all(isinstance(own, Automatic) for own in given)
+    approach = Approach(rule, unknowns, _KINDS if kind == "auto" else (kind,))
     first = _first_penalty(unknowns, bounds)
-    with prepared(flat, weighting.data, penalty=first, step=approach, stop=Unstopped(), **options) as loop:
-        learning = Learning(unknowns, priors, NoiseFit(weighting), is_given=prior is not None)
+    with prepared(
+        flat, weighting.data, penalty=first, step=approach, stop=Unstopped(), **options
+    ) as loop:
+        learning = Learning(unknowns, priors, NoiseFit(weighting), is_given=is_given)
         result: Result[X] = _inferred(loop, learning, bounds)
     return result.unless_interrupted()

@@ -9,7 +9,7 @@ from pdeland.inference.learning import Learning
 from pdeland.inference.noise.fit import NoiseFit
 from pdeland.inference.noise.model import STATED_READINGS, Noise
 from pdeland.inference.noise.weighting import Weighting
-from pdeland.inference.priors.average import default_prior
+from pdeland.inference.priors.average import Automatic
 from pdeland.inference.unknowns import Unknowns
 from pdeland.methods.iterate import VERIFYING_ACCURACY
 from pdeland.methods.misfit import Evaluation
@@ -36,7 +36,7 @@ def _default_learning(run: Run) -> Learning:
     noise = Noise(unit, robust=robust, confidence=STATED_READINGS if unit else math.inf)
     fit = NoiseFit(Weighting(operator, np.concatenate(misfit.data), noise, unit, level))
     order = operator.smoothness_order
-    priors = [default_prior(own, "smooth", order).bind(own) for own in unknowns.parts]
+    priors = [Automatic("smooth").resolved(own, order).bind(own) for own in unknowns.parts]
     return Learning(unknowns, priors, fit, is_given=False)
 
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
+from pdeland.inference.sketch import Sketch, rank_for
 from pdeland.methods.iterate import Iterate
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.run import Notes, Part, Run
 from pdeland.methods.stops.noise_check import NoiseCheck
+from pdeland.methods.stops.spectrum import Scatter, Spectrum
 from pdeland.spaces.base import Array
 from pdeland.spaces.saved import Saved
-from pdeland.inference.sketch import Sketch, rank_for
-from pdeland.methods.stops.spectrum import Scatter, Spectrum
 
 import numpy as np
 

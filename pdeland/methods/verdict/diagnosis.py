@@ -31,12 +31,14 @@ class Wording:
 
     Attributes:
         numbers: The name of each number.
+        fields: That of each field.
         sections: What stands before the name of a bound, for each unknown.
         readings: A description of some readings, by their places in the flat data.
         further: Concerns that only the problem file's knowledge reveals.
     """
 
     numbers: Mapping[Entry, str] = field(default_factory=dict)
+    fields: Mapping[int, str] = field(default_factory=dict)
     sections: Mapping[int, str] = field(default_factory=dict)
     readings: Mapping[int, str] = field(default_factory=dict)
     further: Sequence[str] = ()
@@ -90,7 +92,7 @@ class Diagnosis:
             if own.informed < INFORMED:
                 yield f"The readings say little about {name}, so its start decides much of its value."
         for place, name in self.loose_levels.items():
-            name = wording.sections.get(place, name)
+            name = wording.fields.get(place, name)
             yield f"The readings hardly fix the level of {name}, so its start decides that."
 
     def _about_residuals(self) -> Iterator[str]:

@@ -35,7 +35,11 @@ def _with_outliers[X](
     deviation = deviation_of(misfit, outliers, residual)
     if misfit.is_robust:
         # `invert` has judged them already, by its own noise.
-        far = np.array(result.distrusted) if result.noise else outliers.distrusted(residual, deviation)
+        far = (
+            np.array(result.distrusted)
+            if result.noise
+            else outliers.distrusted(residual, deviation)
+        )
         remark = f"It distrusts {len(far)} of the {misfit.readings} readings."
         result = replace(result, distrusted=tuple(far.tolist()))
     else:

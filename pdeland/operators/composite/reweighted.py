@@ -87,7 +87,9 @@ class Whitened[X](Wrapper[X, Array]):
 
     def whiten(self, readings: Array) -> Array:
         """Convert F's readings, or each row of them."""
-        return solve_triangular(self._factor, readings[..., self._used].T, lower=True, check_finite=False).T
+        return solve_triangular(
+            self._factor, readings[..., self._used].T, lower=True, check_finite=False
+        ).T
 
     def _transposed(self, w: Array) -> Array:
         found = np.zeros((*w.shape[:-1], len(self._used)))

@@ -1,5 +1,6 @@
 """The sections of a problem file. A kind adds its own keys to them in subclasses."""
 
+import math
 import re
 from dataclasses import replace
 from typing import Any, Literal
@@ -21,6 +22,13 @@ _CELL_TYPES = "interval", "triangle", "quadrilateral", "tetrahedron", "hexahedro
 _PENALTIES = "smooth", "auto", "l2", "box", *WITH_BETA, "entropy"
 _PAPERS_STEPS = "adaptive", "minimal-error", "constant"
 _TYPES = "field", "number", "regions", "history"
+# The kinds of prior, and the keys that each takes.
+_PRIOR_KEYS = {
+    "matern": ("mean", "std", "length", "order", "stretch", "angle"),
+    "normal": ("mean", "std"),
+    "edges": (),
+    "spots": ("mean",),
+}
 _SOLVER_OPTION = re.compile(r"(ksp|pc|mg|sub|fieldsplit|redundant|mat_(mumps|superlu))_\w+")
 # PETSc's viewers write files, and its Python and dynamic types load code.
 _REACHES_OUTSIDE = re.compile(
@@ -121,6 +129,30 @@ class VectorCondition(Condition):
     pressure: Formula | None = key(_VALUE)
 
 
+class PriorSection(Section):
+    """A `prior` of [unknown]."""
+
+    kind: str = schema.required(schema.choice(*_PRIOR_KEYS))
+    mean: Field | None = key(schema.field("xyzt"))
+    std: float | None = key(schema.positive)
+    length: float | None = key(schema.positive)
+    order: float | None = key(schema.between(1, 8))
+    stretch: float | None = key(schema.between(1, math.inf))
+    angle: OneOrList[float] | None = key(schema.one_or_list(schema.number))
+
+
+def _prior(value: object, where: str) -> PriorSection:
+    """A table, or the name of a kind."""
+    given = {"kind": value} if isinstance(value, str) else value
+    prior = schema.table_of(PriorSection)(given, where)
+    for name, own in prior.by_key().items():
+        if own is not None and name not in ("kind", *_PRIOR_KEYS[prior.kind]):
+            raise InputError(
+                f'{where}.{name} does not apply to the kind "{prior.kind}". Remove it.'
+            )
+    return prior
+
+
 class UnknownSection(Section):
     """[unknown], or [unknown.NAME]."""
 
@@ -136,6 +168,7 @@ class UnknownSection(Section):
     penalty: str | None = key(schema.choice(*_PENALTIES), needs="equation")
     beta: float | None = key(schema.positive, needs="equation")
     steps: int | None = key(schema.whole(1, MOST_STEPS), needs="equation")
+    prior: OneOrList[PriorSection] | None = key(schema.one_or_list(_prior))
 
     @property
     def regions(self) -> list[str | int]:

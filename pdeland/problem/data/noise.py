@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 from pdeland.errors import InputError, warn
+from pdeland.inference.noise.model import STATED_READINGS, Noise
 from pdeland.problem.config.sections import DataSection
 from pdeland.problem.config.settings import Settings
 from pdeland.problem.context import ProblemContext
@@ -15,22 +16,26 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Noise:
-    """What is known about the errors of all readings, in the order of the experiments.
+class ReadingErrors:
+    """What a problem file says about the errors of all readings, in the order of the experiments.
 
     Attributes:
         level: δ in the weighted norm, or None if it is unknown.
         std: Each reading's deviation, or None.
         weights: 1/std² if the deviations differ, or else 1. A missing reading has 0.
         origin: "stated", "estimated", "column" or "unknown".
-        unit: One reading's deviation in the weighted norm, if `std` is known.
     """
 
     level: float | None
     std: Array | None
     weights: Array
     origin: str
-    unit: float | None = None
+
+    def noise(self, *, robust: bool) -> Noise:
+        """Return it for `invert`, as a statement that many readings can overrule."""
+        if self.std is None:
+            return Noise(robust=robust)
+        return Noise(self.std, robust=robust, confidence=STATED_READINGS)
 
 
 def read_measurements(context: ProblemContext, experiment: Kind) -> Measurements:
@@ -146,7 +151,7 @@ def _absolute_deviations(data: DataSection, readings: Measurements) -> tuple[Arr
     return np.full(len(readings.values), stated), "stated"
 
 
-def describe_noise(settings: Settings, readings: list[Measurements]) -> Noise:
+def describe_noise(settings: Settings, readings: list[Measurements]) -> ReadingErrors:
     """Work out the weights and δ."""
     experiments = settings.experiments
     used = ~np.isnan(np.concatenate([own.values for own in readings]))
@@ -157,9 +162,11 @@ def describe_noise(settings: Settings, readings: list[Measurements]) -> Noise:
         if level is None and model_error is not None:
             raise InputError("data.model_error adds to the noise, so give data.noise_std too.")
         if level is None:
-            return Noise(None, None, used.astype(float), "unknown")
+            return ReadingErrors(None, None, used.astype(float), "unknown")
         if not settings.stops_at_least_risk or level == 0:
-            return Noise(float(np.hypot(level, model_error or 0)), None, 1.0 * used, "stated")
+            return ReadingErrors(
+                float(np.hypot(level, model_error or 0)), None, 1.0 * used, "stated"
+            )
         std, origin = np.full(len(used), level / np.sqrt(count)), "stated"
     elif "unknown" in origins:
         name = experiments[origins.index("unknown")].name
@@ -173,6 +180,8 @@ def describe_noise(settings: Settings, readings: list[Measurements]) -> Noise:
         unit, weights = 1.0, np.where(used, std**-2, 0.0)
     if settings.stops_at_least_risk:
         # This stop needs the noise's expected norm, and the others a bound on it.
-        return Noise(unit * float(np.sqrt(count)), std, weights, origin, unit)
+        return ReadingErrors(unit * float(np.sqrt(count)), std, weights, origin)
     spread_error = (model_error or 0.0) * float(np.sqrt(weights[used].mean()))
-    return Noise(noise_level_of(unit, count, model_error=spread_error), std, weights, origin, unit)
+    return ReadingErrors(
+        noise_level_of(unit, count, model_error=spread_error), std, weights, origin
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pdeland.errors import InputError
 from pdeland.problem.config.schema import Keys, Table, completed
-from pdeland.problem.config.sections import UnknownSection
+from pdeland.problem.config.sections import PriorSection, UnknownSection
 from pdeland.problem.expressions.operations import CONSTANTS, FUNCTIONS
 
 # The keys that an unknown of each type does not take.
@@ -48,7 +48,10 @@ def take_named(tables: Table, keys: Keys) -> Table:
     section = tables.get("unknown")
     if not isinstance(section, dict) or "type" not in keys:
         return {}
-    names = [name for name, entry in section.items() if name not in keys and type(entry) is dict]
+    tabled = {name: entry for name, entry in section.items() if type(entry) is dict}
+    # An unknown may be called "prior". Its table has no key that a prior's may have.
+    is_unknown = not set(tabled.get("prior", ["kind"])) & set(PriorSection.keys)
+    names = [name for name in tabled if name not in keys or (name == "prior" and is_unknown)]
     for name in names:
         if not _NAME.fullmatch(name) or _RESERVED.fullmatch(name) or name in FUNCTIONS | CONSTANTS:
             raise InputError(

@@ -4,6 +4,7 @@ from pdeland.errors import InputError, warn
 from pdeland.operators.base import ArrayOperator
 from pdeland.operators.composite.transforms import LogScale, Restricted, Transformed, Weighted
 from pdeland.operators.diagnostics.checks import sensitivity
+from pdeland.problem.config.schema import Field
 from pdeland.problem.parameters.parameter_types import Parameter
 from pdeland.spaces.base import Array
 from pdeland.spaces.collective import on_any_rank
@@ -70,6 +71,15 @@ class ScaledParameter:
     def _scaled(self, values: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(values, 0)) if self.is_log else values
+
+    def in_scale(self, field: Field, where: str) -> Array | float:
+        """Return a field of the problem file in the method's scale."""
+        values = self.parameter.values(field, where)
+        if self.is_log:
+            self._refuse(values <= 0, f"{where} is not above 0", "Log scale needs that.")
+        if isinstance(field, float):
+            return float(self._scaled(np.array(field)))
+        return self._scaled(values)
 
     def weight(self, response: Array) -> Array:
         """Return the weight in its inner product, with a mean of 1, given its sensitivity."""

@@ -11,7 +11,7 @@ from pdeland.report.html.figures import Figures
 from pdeland.report.outcome import Outcome
 from pdeland.report.plotting.panels import PANEL_INCHES
 from pdeland.report.results.summary import Outlier, Summary
-from pdeland.report.wording import message_with_fit, stated_number, usage_lines
+from pdeland.report.wording import message_with_fit, model_lines, stated_number, usage_lines
 
 import jinja2
 import numpy as np
@@ -120,6 +120,7 @@ def report_html(outcome: Outcome, figures: Figures, summary: Summary) -> str:
         equation=outcome.problem.settings.kind.equation,
         has_times="t" in outcome.fit,
         message=message_with_fit(summary),
+        model=list(model_lines(summary)),
         numbers={name: stated_number(own) for name, own in summary.numbers.items()},
         correlations=_correlations(summary),
         outliers=_outliers(summary.distrusted),

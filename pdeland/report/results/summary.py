@@ -90,6 +90,8 @@ class Summary:
     correlations: list[list[float]] = field(default_factory=list)
     uncertainty: Uncertainty | None = None
     penalty: str | None = None
+    priors: dict[str, str] = field(default_factory=dict)
+    noise: str | None = None
     risks: dict[str, float] = field(default_factory=dict)
     beta: float | None
     solves: int
