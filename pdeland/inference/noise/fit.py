@@ -180,5 +180,7 @@ class NoiseFit:
         everyone, first = np.unique(everyone, return_index=True)
         turns = np.argsort(np.lexsort(keys[:, first]))[np.searchsorted(everyone, places)]
         fold = np.full(space.size, -1)
-        fold[space.counted] = turns % count
+        # Readings that repeat each other are neighbours in that order, and are left out together.
+        run = max(round(len(everyone) / len(linearisation)), 1) if self.is_redundant else 1
+        fold[space.counted] = turns // run % count
         return [fold == index for index in range(min(count, len(everyone)))]

@@ -20,6 +20,8 @@ import numpy as np
 KINDS: dict[str, tuple[type[Prior], ...]] = {"tv": (Edges,), "l1": (Spots,), "smooth": (Prior,)}
 # Each further member gives up this much weight, so that one which hardly counts costs nothing.
 _LEAST_WEIGHT = 0.01
+# Stacking lowers the deviance by about this much even if the first member is right.
+_CHANCE_GAIN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,34 +72,26 @@ class Average(Prior):
 def stacked(squares: Array, count: float) -> tuple[Array, Array]:
     """Return the weights under which the members predict best together, and each one's deviance.
 
-    This is stacking. The weights are the mode under a Dirichlet prior that counts once for the
-    first member. So that one is never ruled out, and it decides where the readings cannot.
+    This is stacking. Its weights also fit the noise a little, so they are shrunk towards the first
+    member as by James and Stein. That one is never ruled out, and decides where the readings cannot.
 
     Args:
         squares: The products of the members' residuals in cross-validation.
         count: The number of readings.
     """
-    from scipy.optimize import minimize  # Slow to import, and only an average needs it.
+    from scipy.optimize import nnls  # Slow to import, and only an average needs it.
 
     squares = squares / (squares[0, 0] or 1.0) + 1e-12 * np.eye(len(squares))
-
-    def objective(w: Array) -> tuple[float, Array]:
-        square, slope = w @ squares @ w, 2 * squares @ w
-        value = np.log(square) - 2 / count * np.log(w[0])
-        return value, slope / square - 2 / count * np.eye(len(w))[0] / w[0]
-
-    weights = minimize(
-        objective,
-        np.full(len(squares), 1 / len(squares)),
-        jac=True,
-        method="SLSQP",
-        bounds=[(1e-9, 1)] * len(squares),
-        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
-        options={"ftol": 1e-12},
-    ).x
-    weights[1:] = np.maximum(weights[1:] - _LEAST_WEIGHT, 0)
+    # The least of wᵀ squares w on the simplex is a multiple of that of wᵀ squares w − 2 Σw.
+    factor = np.linalg.cholesky(squares)
+    weights = nnls(factor.T, np.linalg.solve(factor, np.ones(len(squares))))[0]
+    weights /= weights.sum()
+    gain = count * np.log(squares[0, 0] / (weights @ squares @ weights))
+    weights[1:] *= 1 - _CHANCE_GAIN / max(gain, _CHANCE_GAIN)
+    weights[1:] = np.maximum(weights[1:] - _LEAST_WEIGHT, 0) / (1 - _LEAST_WEIGHT)
+    weights[0] = 1 - weights[1:].sum()
     deviances = count * np.log(squares.diagonal())
-    return weights / weights.sum(), deviances - deviances.min()
+    return weights, deviances - deviances.min()
 
 
 def kind_of(prior: Prior) -> str:

@@ -144,6 +144,8 @@ class Family:
 
     def kernels_of(self, shape: Shape, even: int, ratio: float) -> dict[Kernel, float]:
         """Return the kernels that add up to a shape with a mean variance of 1."""
+        if not shape.order:
+            return {Kernel(0.0, 0): 1.0}
         rungs = _rungs(2 * shape.reach, self.grid.spacing, ratio)
         shares = mixture(shape.order, even, self.grid.dimension, rungs, ratio).tolist()
         kernels = {
@@ -199,7 +201,9 @@ class Blending:
         orders = [*(nu + grid.dimension / 2 for nu in self.hyperprior.smoothness), 4.0]
         longest = self.hyperprior.longest * grid.extent
         for order in stated.orders or orders:
-            if stated.length:
+            if not order:
+                yield Shape(0.0, grid.spacing)
+            elif stated.length:
                 yield Shape(order, stated.length / length_over_reach(order, grid.dimension))
             else:
                 # A higher order is as smooth with a shorter ℓ.

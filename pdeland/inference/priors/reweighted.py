@@ -11,8 +11,8 @@ from pdeland.inference.priors.base import Learnt, Prior, require_neighbours
 from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
 
-# By then the pattern has lost the ripples of the solution that it started from.
-_ROUNDS_BEFORE_SHAPE = 1
+# The shape is learnt once the pattern has lost the first solution's ripples, and once it is sharp.
+_SHAPING_ROUNDS = (1, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Reweighted(Prior):
         base = self._base(unknown, evidence, values)
         rest, widths = evidence.beside(base), self._widths(unknown, values)
         shape, done = (self._pattern.shape, self._pattern.rounds) if self._pattern else (None, 0)
-        if done == _ROUNDS_BEFORE_SHAPE:
+        if done in _SHAPING_ROUNDS:
             shape = self._shape(unknown, rest, widths)
         gram = rest.gram(covariance := self._covariance(unknown, widths, shape))
         size = rest.spectrum(gram).learnt(rest.explaining_variance(gram)).factor

@@ -24,7 +24,7 @@ class _Spread(Reweighted):
         family = Family(unknown, is_centred=False, is_even=False, spread=widths)
         typical = float(np.ptp(evidence.values)) or 1.0
         return Blending(
-            family, evidence, Stated(orders=(2, 4, 8), stretch=1.0, may_trend=False), typical
+            family, evidence, Stated(orders=(0, 2, 4, 8), stretch=1.0, may_trend=False), typical
         ).blend()
 
     def _covariance(self, unknown: Unknown, widths: Array, shape: Blend | None) -> Covariance:

@@ -131,16 +131,17 @@ def _inferred[X](loop: Loop, learning: Learning, bounds: tuple[Array, Array]) ->
 
         def arrive() -> tuple[Move, Evaluation]:
             x = unknowns.array(steps.values)
-            return Move(x, x, steps.share), steps.at
+            return Move(x, x, 1 / (1 + steps.damping)), steps.at
 
-        while status is None:
-            steps.step()
+        for _ in steps.steps():
             last, status = loop.visit(arrive)
-            if steps.is_finished:
-                bars = ErrorBars(operator, unknowns, steps.mixture, last.array)
-                findings = Findings(steps, bars, bounds)
-                attributes = findings.attributes()
-                return loop.result(last, findings.status, _error_bars=lambda: bars, **attributes)
+            if status:
+                break
+        else:
+            bars = ErrorBars(operator, unknowns, steps.mixture, last.array)
+            findings = Findings(steps, bars, bounds)
+            attributes = findings.attributes()
+            return loop.result(last, findings.status, _error_bars=lambda: bars, **attributes)
     result: Result[X] = loop.result(last, status)
     return replace(
         result, _error_bars=partial(error_bars, run, last.array, result.residual_norm, learning)

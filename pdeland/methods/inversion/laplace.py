@@ -53,5 +53,5 @@ def error_bars(
         )
     learning = learning or _default_learning(run)
     steps = GaussNewton(learning, lambda z: evaluated(run, z), x, operator.is_linear)
-    steps.linearise(is_final=True)
+    steps.linearise(learn=True, weigh=True)
     return ErrorBars(operator, learning.unknowns, steps.mixture, x)

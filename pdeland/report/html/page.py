@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Iterator
 from itertools import combinations
 
-from pdeland.report.estimate import INFORMED, WEAK_SENSITIVITY
+from pdeland.methods.verdict.diagnosis import INFORMED
+from pdeland.report.estimate import WEAK_SENSITIVITY
 from pdeland.report.html.figures import Figures
 from pdeland.report.outcome import Outcome
 from pdeland.report.plotting.panels import PANEL_INCHES
