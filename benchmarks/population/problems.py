@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import pdeland as pl
+from population import truths
 
 import numpy as np
 import ufl
 from dolfinx import fem
-
-from population import truths
 
 _ANY = ("diffusion", "reaction", "source", "heat")
 # For each family: its truths, and the PDEs in which they are sought.

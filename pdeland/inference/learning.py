@@ -88,6 +88,8 @@ class Learning:
     """
 
     thresholds = Thresholds()
+    # With no folds to repeat them in, a prior that follows its solution gets so many times the rounds.
+    _ROUNDS_ALONE = 3
     _MOST_SWEEPS, _SWEEPS_OF_SEVERAL, _NOISE_STEPS = 12, 3, 6
 
     def __init__(
@@ -226,9 +228,10 @@ class Learning:
     ) -> Member:
         """Reweight those of a member's priors that follow their solution, from these values on."""
         member, values = list(member), values.copy()
-        for turn in range(max(own.rounds for own in priors)):
+        more = self._ROUNDS_ALONE if len(self._members) == 1 else 1
+        for turn in range(more * max(own.rounds for own in priors)):
             for i, (own, unknown) in enumerate(zip(priors, self.unknowns.parts, strict=True)):
-                if turn < own.rounds:
+                if turn < more * own.rounds:
                     evidence = self._evidence(data, member, i, self.noise.scale.fixed(), values)
                     member[i] = member[i].prior.reweighted(unknown, evidence)
                     values[self.unknowns.spans[i]] = evidence.solution(member[i].gaussian)

@@ -108,7 +108,9 @@ def mixture(order: float, even: int, dimension: int, rungs: int, ratio: float) -
     places, widths = depth * steps**power, steps ** (power - 1)
     logs = -2 * math.log(ratio) * np.maximum(places, 1e-300)
     masses = widths * np.exp((order - dimension / 2) * logs) * (-np.expm1(logs)) ** (gap - 1)
-    # Below the last rung a kernel is white noise, whose power falls with its length.
-    masses *= ratio ** (-dimension * np.maximum(places - (rungs - 1), 0))
+    # The last rung takes the variance of all shorter ones, as values at the nodes do. Where that is
+    # infinite, it takes their power in the long waves.
+    if order - dimension / 2 < 0.5:
+        masses *= ratio ** (-dimension * np.maximum(places - (rungs - 1), 0))
     hats = np.maximum(1 - np.abs(np.minimum(places, rungs - 1) - np.arange(rungs)[:, None]), 0)
     return hats @ masses / masses.sum()

@@ -11,8 +11,8 @@ from pdeland.inference.priors.base import Learnt, Prior, require_neighbours
 from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
 
-# The shape is learnt once the pattern has lost the first solution's ripples, and once it is sharp.
-_SHAPING_ROUNDS = (1, 3)
+# The shape is learnt once the pattern has lost the first solution's ripples, and as it sharpens.
+_SHAPING_ROUNDS = (1, 3, 8)
 
 
 @dataclass(frozen=True, eq=False)
