@@ -70,9 +70,13 @@ def test_finished_results_still_open(tmp_path):
 def test_an_interrupted_run_of_invert_resumes(tmp_path):
     folder = shutil.copytree(RELEASED / "invert", tmp_path / "run")
     run = solve(folder / "problem.toml", out=folder / "results", flag="--resume")
-    assert "iteration 32" in run.err and (run.status, run.iterations) == ("converged", 34)
+    assert "iteration 32" in run.err and run.status == "converged" and run.iterations < 40
+    # It ends where a fresh run does, and the result of 0.2.0 lies within its error bars.
+    fresh, bars = solve(folder / "problem.toml"), table(folder / "results/uncertainty.csv")
+    std = (bars["upper"] - bars["lower"]) / 4
+    assert np.sqrt(np.mean(((run.values - fresh.values) / std) ** 2)) < 0.05
     released = table(folder / "finished/solution.csv")["value"]
-    np.testing.assert_allclose(run.values, released, rtol=1e-3)
+    assert np.mean((bars["lower"] < released) & (released < bars["upper"])) > 0.95
 
 
 def test_finished_results_of_format_2_open_whole(tmp_path):

@@ -188,12 +188,14 @@ class Gaussian:
         wide: Directions in which the prior may be far wider than the posterior, such as a field's
             level. They are kept apart, since rounding would otherwise drown the rest.
         units: For each of those, the cᵢ that changes the unknown by its own size.
+        strides: Likewise by its present size, in which steps are measured, if that is another.
     """
 
     mean: Array
     covariance: Covariance = field(default_factory=Sum)
     wide: Array = field(default_factory=lambda: np.zeros((0, 1)))
     units: Array = field(default_factory=lambda: np.zeros(0))
+    strides: Array | None = None
 
     @cached_property
     def columns(self) -> Array:

@@ -56,7 +56,7 @@ class _Path:
         return float(change + np.sum(point.coefficients**2 - origin.coefficients**2))
 
     def stride(self, point: Point) -> float:
-        change = (point.coefficients - self.origin.coefficients) / self.posterior.units
+        change = (point.coefficients - self.origin.coefficients) / self.posterior.strides
         return float(np.max(np.abs(change), initial=0))
 
 
@@ -95,6 +95,10 @@ class DampedStep[E: Residual]:
     # How often a step is solved again with the residual at its end. That bends it along a curved
     # valley, for one PDE solve and no new linearisation.
     _CORRECTIONS = 4
+    # Many models have a pole or a false minimum where a number changes its sign. So in one step a
+    # number shrinks to no less than the first share of itself, until it is within the second share
+    # of its start.
+    _MOST_SHRINKING, _NEAR_ZERO = 0.2, 0.02
     # The dampings that are tried in turn. Each step is at most this share of the one before.
     _DAMPINGS, _SHORTER, _SHORTEST = (0.0, *np.logspace(-1, 20, 43)), 0.6, 1e-7
 
@@ -135,6 +139,12 @@ class DampedStep[E: Residual]:
         return self._before - self._misfit(points, data) - priors
 
     def _stride(self, points: Points) -> float:
+        unknowns, after = self._unknowns, self._mean(points)
+        for own, old, new in zip(unknowns.parts, *map(unknowns.split, (self._values, after)), strict=True):
+            is_far = (np.abs(old) > self._NEAR_ZERO * np.abs(own.start)) & (own.start != 0)
+            has_collapsed = is_far & (new * old < self._MOST_SHRINKING * old**2)
+            if own.grid.is_numbers and not own.is_log and has_collapsed.any():
+                return np.inf
         return max(self._paths[i].stride(own) for i, own in points.items())
 
     def _points(self, damping: float, data: LinearData | None = None) -> Points:

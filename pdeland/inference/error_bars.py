@@ -15,7 +15,7 @@ import numpy as np
 
 _NORMAL_95 = quantile(0.975)
 # A change of variable need not be monotone, so an interval is mapped at so many points.
-_POINTS_OF_INTERVAL = 9
+_POINTS_OF_INTERVAL = 17
 
 
 class ErrorBars[X]:

@@ -60,7 +60,8 @@ class NormalPosterior:
         self._unknowns, self.priors, self.data, self.variance = unknowns, priors, data, variance
         self._mean = np.concatenate([own.mean for own in priors])
         self.wide = scipy.linalg.block_diag(*(own.columns for own in priors))
-        self.units = np.concatenate([own.units for own in priors])
+        self._units = np.concatenate([own.units for own in priors])
+        self.strides = np.concatenate([p.units if p.strides is None else p.strides for p in priors])
         gram = sum(data.gram(i, own.covariance) for i, own in enumerate(priors)) / variance
         gains, vectors = np.linalg.eigh(gram)
         self.gains = np.where(gains > self._ROUNDING * np.max(gains, initial=0), gains, 0.0)
@@ -108,7 +109,7 @@ class NormalPosterior:
         """Return how much of each signal the covariance leaves, the coefficients' prior precision,
         and a matrix Z for which ZᵀZ is their posterior covariance."""
         left = 1 / (1 + self.gains / (1 + damping))
-        precisions = 1 + damping / self.units**2
+        precisions = 1 + damping / self.strides**2
         roots = np.sqrt(precisions)
         stacked = np.vstack([(self._responses * np.sqrt(left)).T / roots, np.eye(len(roots))])
         # QR with Householder reflections is blind to the scale of each column.
@@ -286,4 +287,4 @@ class NormalPosterior:
     @property
     def wide_at_own_size(self) -> Array:
         """The wide directions, each with a standard deviation of no more than its own size."""
-        return self.wide * np.minimum(self.units, 1)[:, None]
+        return self.wide * np.minimum(self._units, 1)[:, None]

@@ -4,7 +4,7 @@ import platform
 from collections.abc import Sequence
 
 from pdeland import __version__
-from pdeland.problem.parameters.parameter_types import FieldParameter
+from pdeland.problem.parameters.parameter_types import FieldParameter, NumberParameter
 from pdeland.problem.problem import Problem
 from pdeland.report.outcome import Outcome
 from pdeland.report.results.summary import FORMAT, DataFile, Summary, Uncertainty, UnknownSummary
@@ -39,13 +39,17 @@ def data_files(problem: Problem) -> list[DataFile]:
 
 
 def _priors(outcome: Outcome) -> dict[str, str]:
-    """Return each unknown's prior in words, by what it describes."""
+    """Return each unknown's prior in words, by what it describes. A free number has none."""
     if not (prior := outcome.result.prior):
         return {}
     pairs = zip(
         outcome.problem.unknowns, prior if isinstance(prior, list) else [prior], strict=True
     )
-    return {"the logarithm of " * own.is_log + own.name: str(each) for own, each in pairs}
+    return {
+        "the logarithm of " * own.is_log + own.name: str(each)
+        for own, each in pairs
+        if own.section.prior or not isinstance(own.parameter, NumberParameter)
+    }
 
 
 def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:

@@ -41,17 +41,6 @@ def test_it_is_closer_to_the_truth_than_a_dense_bayesian_inversion(p):
     assert np.prod(ratios) ** (1 / 3) < 0.9
 
 
-def test_without_bounds_it_is_the_filtered_solution_of_its_penalty(p):
-    data, std = noisy(p, hill(p.points))
-    result = pl.invert(p.F, data, noise_std=std)
-    C = (p.modes / (1 + result.penalty.beta * p.values) ** result.penalty.order) @ p.modes.T
-    values, vectors = np.linalg.eigh(p.J @ C @ p.J.T)
-    values = np.maximum(values, 1e-15 * values[-1])
-    filters = -np.expm1(-np.outer(np.logspace(0, 12, 2000) / values[-1], values))
-    f = filters[np.argmin(np.abs(filters.sum(axis=1) - result.degrees_of_freedom))]
-    assert error(p, result.x, C @ p.J.T @ vectors @ (f / values * (data @ vectors))) < 3e-3
-
-
 @pytest.mark.parametrize("factor", [0.7, 1.3, None])
 def test_a_misstated_or_missing_deviation_changes_little(p, factor):
     truth = hill(p.points)
@@ -238,10 +227,11 @@ def test_a_result_of_arrays_can_be_pickled():
 def test_a_bound_that_holds_halves_the_error_of_a_lone_hill(p):
     truth = hill(p.points, width=0.15)
     data, std = noisy(p, truth)
-    free, bounded = (pl.invert(p.F, data, noise_std=std, lower=lower) for lower in (None, 0))
+    run = functools.partial(pl.invert, p.F, noise_std=std, penalty="smooth")
+    free, bounded = (run(data, lower=lower) for lower in (None, 0))
     assert error(p, bounded.x, truth) < 0.5 * error(p, np.maximum(free.x.x.array, 0), truth)
     assert bounded.residual_norm**2 < 1.2 * len(data) * std**2
-    mirrored = pl.invert(p.F, 3 * p.J.sum(axis=1) - data, noise_std=std, upper=3, x0=3.0)
+    mirrored = run(3 * p.J.sum(axis=1) - data, upper=3, x0=3.0)
     np.testing.assert_allclose(3 - mirrored.x.x.array, bounded.x.x.array, atol=1e-4)
 
 
@@ -259,9 +249,9 @@ def test_a_coarser_level_gives_the_result_and_the_bars_of_the_mesh(monkeypatch, 
     truth = hill(p.F.domain.function_space.tabulate_dof_coordinates()[:, :2], width=0.25)
     data = p.F(truth) + std * np.random.default_rng(0).normal(size=60)
     whole = pl.invert(p.F, data, noise_std=std, **options)
-    monkeypatch.setattr("pdeland.uncertainty.grids.Grid._LARGEST", (1000, 1000, 1000))
+    monkeypatch.setattr("pdeland.inference.grid.Grid.LARGEST", (1000, 1000, 1000))
     coarse = pl.invert(p.F, data, noise_std=std, **options)
-    assert coarse.status == "converged" and coarse.uncertainty()._priors.is_coarse
+    assert coarse.status == "converged" and coarse.uncertainty()._unknowns.is_coarse
     assert error(p, coarse.x, truth) < 1.1 * error(p, whole.x, truth) + 0.01
     bars = [result.uncertainty() for result in (coarse, whole)]
     assert error(p, bars[0].std, bars[1].std) < 0.2

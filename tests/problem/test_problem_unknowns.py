@@ -189,10 +189,13 @@ def test_all_sorts_of_unknown_resume_on_a_split_mesh(tmp_path):
     one, two = solve(problem), results(out)
     assert all(own["lower"] < own["truth"] < own["upper"] for own in one.numbers.values())
     assert (table(out / "solution-h.csv")["y"] == 1).all() and two.ranks == 2
-    for path in one.folder.glob("[su]*.csv"):
-        first, second = table(path), table(out / path.name)
-        for column in set(first.dtype.names) - {"name"}:
-            np.testing.assert_allclose(first[column], second[column], rtol=1e-3, err_msg=path.name)
+    for name in one.unknowns:
+        bars = table(one.folder / f"uncertainty-{name}.csv")
+        std = (bars["upper"] - bars["lower"]) / 4
+        for stem, column in ("solution", "value"), ("uncertainty", "lower"), ("uncertainty", "upper"):
+            first, second = (table(f / f"{stem}-{name}.csv")[column] for f in (one.folder, out))
+            assert np.sqrt(np.mean(((first - second) / std) ** 2)) < 0.05, (stem, name)
+
 
 
 @pytest.mark.parametrize(

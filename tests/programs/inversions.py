@@ -7,7 +7,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 
 import pdeland as pl
-from pdeland.uncertainty.grids import Grid
+from pdeland.inference.grid import Grid
 
 import numpy as np
 import problems
@@ -33,7 +33,7 @@ def figures(name, **options):
 
 
 runs = {"auto": figures("auto", lower=0, penalty="auto"), "robust": figures("robust", robust=True)}
-Grid._LARGEST = (500, 500, 500)
+Grid.LARGEST = (500, 500, 500)
 runs["coarse"] = figures("coarse", lower=0, penalty="tv")
 if gathered := WORLD.gather(runs):
     print(json.dumps(gathered))

@@ -29,7 +29,7 @@ class NoiseFit:
     # Readings whose noise is less than this many times that are exact.
     _EXACT = 1e4
     # Outliers' errors have this many standard deviations as the width of their Cauchy density.
-    _OUTLIER_WIDTH = 5.0
+    _OUTLIER_WIDTH = 20.0
     # A reading is reported as an outlier below this probability.
     _DISTRUSTED = 0.05
 
@@ -133,10 +133,12 @@ class NoiseFit:
         spare = np.maximum(1 - trust * spread, 1e-12)
         if self.trust is not None:
             scores = np.abs(residual) / np.sqrt(spare * (spare + spread))
-            if is_wary:
-                everyone = np.concatenate(space.comm.allgather(scores[self._shares > 0]))
-                scores /= np.clip(np.median(everyone) / _MEDIAN_OF_SIZE, 1e-12, 1)
-            self.trust = (self.trust + self._trust(scores)) / 2
+            everyone = np.concatenate(space.comm.allgather(scores[self._shares > 0]))
+            typical = max(float(np.median(everyone)) / _MEDIAN_OF_SIZE, 1e-12)
+            # Most readings are no outliers, even if the stated noise is far too small.
+            found = self._trust(scores / (typical if is_wary else max(typical / 2, 1)))
+            # Half steps keep two neighbours from blaming each other in turn.
+            self.trust = np.where(found < self._DISTRUSTED, found, (self.trust + found) / 2)
         if (parts := self._weighting.parts) is not None and self._sizes is not None:
             shares = trust * parts / (self._sizes @ parts)
             found, expected = self._sum(shares * residual**2), self._sum(shares * spare)

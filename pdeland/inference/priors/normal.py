@@ -8,7 +8,7 @@ from pdeland.inference.covariances import Factored, Gaussian, Given
 from pdeland.inference.evidence import Evidence
 from pdeland.inference.grid import Grid
 from pdeland.inference.matrices import checked_covariance
-from pdeland.inference.priors.base import Learnt, Level, Prior, finite_field, number
+from pdeland.inference.priors.base import Learnt, Prior, finite_field, number
 from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
 
@@ -17,6 +17,8 @@ import numpy as np
 # A number that is left free has a standard deviation of so many times its own size: in its own
 # scale, and in log scale. That leaves its estimate to the readings alone.
 _WIDTH = (100.0, 10.0)
+# Steps scale a number by its present size, but by no less than this share of its start.
+_SMALLEST = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +87,10 @@ class Normal(Prior):
             std = _WIDTH[unknown.is_log] * np.max(
                 [size, shown * (not unknown.is_log), moved], axis=0
             )
-            learnt = learnt._with(_spread=std, _is_wide=True)
-        return Learnt(learnt, Level(np.zeros(grid.size), std, size).gaussian(mean, columns))
+            learnt = learnt._with(_spread=std)
+        present = np.maximum(np.abs(evidence.values), _SMALLEST * size)
+        strides = np.where((unknown.start != 0) & (not unknown.is_log), present, size)
+        return Learnt(learnt, Gaussian(mean, wide=np.diag(std), units=size / std, strides=strides / std))
 
     @staticmethod
     def _sizes(unknown: Unknown, values: Array, reach: Array) -> Array:

@@ -110,6 +110,9 @@ class Summary:
             if key == "unknowns":
                 stored |= next(iter(value.values()))
             stored[key] = value
+        for key in ("priors", "noise"):  # Only a posterior has them.
+            if not stored[key]:
+                del stored[key]
         for outlier in stored["distrusted"]:
             outlier |= outlier.pop("place")
         for name, number in stored["numbers"].items():
