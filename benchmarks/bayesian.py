@@ -120,6 +120,6 @@ def _line_search(
 
 
 def posterior_mode(F: Any, data: np.ndarray, std: float, lower: float | None = None) -> np.ndarray:
-    """Return the mode by Gauss–Newton steps, cut off at the bound. The prior is tuned on the way."""
+    """Return the mode by Gauss–Newton steps, which tune the prior. It is cut off at the bound."""
     mode = _Inversion(F, data, std).mode()
     return mode if lower is None else np.maximum(mode, lower)

@@ -11,6 +11,10 @@ type Field = Callable[[np.ndarray], np.ndarray]
 _WAVES = 600
 
 
+def _either(generator: Generator, options: list[float]) -> float:
+    return float(generator.choice(options))
+
+
 def _direction(generator: Generator, dimension: int) -> np.ndarray:
     vector = generator.normal(size=dimension)
     return vector / np.linalg.norm(vector)
@@ -25,17 +29,17 @@ def matern(generator: Generator, dimension: int, nu: float, length: float) -> Fi
 
 
 def rough(generator: Generator, dimension: int) -> Field:
-    return matern(generator, dimension, generator.choice([0.5, 1.0]), generator.uniform(0.1, 0.5))
+    return matern(generator, dimension, _either(generator, [0.5, 1.0]), generator.uniform(0.1, 0.5))
 
 
 def smooth(generator: Generator, dimension: int) -> Field:
-    return matern(generator, dimension, generator.choice([2.5, 50]), generator.uniform(0.15, 0.5))
+    return matern(generator, dimension, _either(generator, [2.5, 50]), generator.uniform(0.15, 0.5))
 
 
 def layers(generator: Generator, dimension: int) -> Field:
     """Dipping, slightly folded layers, with sharp or gradual contacts."""
     normal, fold = _direction(generator, dimension), matern(generator, dimension, 50, 0.6)
-    count, blur = generator.integers(3, 8), generator.choice([0.005, 0.04])
+    count, blur = generator.integers(3, 8), _either(generator, [0.005, 0.04])
     contacts = (np.arange(count) + generator.uniform(0.2, 0.8, count)) / count - 0.5
     values = generator.normal(size=count + 1)
 
@@ -66,7 +70,7 @@ def channels(generator: Generator, dimension: int) -> Field:
 
 def inclusions(generator: Generator, dimension: int) -> Field:
     """One or two balls or boxes of value 1, on a background of 0."""
-    count, norm = generator.integers(1, 3), generator.choice([2, np.inf])
+    count, norm = generator.integers(1, 3), _either(generator, [2, np.inf])
     centres = generator.uniform(0.25, 0.75, (count, dimension))
     radii = generator.uniform(0.07, 0.13, count) * (0.5 + dimension / 2)
     return lambda x: 1.0 * (np.linalg.norm(x[:, None] - centres, norm, axis=2) < radii).any(axis=1)
@@ -93,7 +97,9 @@ def on_bound(generator: Generator, dimension: int) -> Field:
     """A field that is 0 on a part of the domain: broad hills, or a random field that is cut off."""
     if generator.random() < 0.4:
         return hills(generator, dimension, (0.1, 0.25))
-    field = matern(generator, dimension, generator.choice([1.0, 2.5]), generator.uniform(0.2, 0.4))
+    field = matern(
+        generator, dimension, _either(generator, [1.0, 2.5]), generator.uniform(0.2, 0.4)
+    )
     cut = np.quantile(field(generator.random((2000, dimension))), generator.uniform(0.2, 0.7))
     return lambda x: np.maximum(field(x) - cut, 0)
 

@@ -155,7 +155,7 @@ class Mapped(Covariance):
 
 
 class Sum(Covariance):
-    """Σ factorᵢ Cᵢ. Each term has a number, which seeds its draws whatever other terms there are."""
+    """Σ factorᵢ Cᵢ. Each term has a number that seeds its draws, whatever the others are."""
 
     def __init__(self, terms: Mapping[int, tuple[float, Covariance]] | None = None) -> None:
         self.terms = {key: term for key, term in (terms or {}).items() if term[0]}
@@ -169,7 +169,7 @@ class Sum(Covariance):
         return sum(each, np.zeros((len(rows.array),) * 2))
 
     def draws(self, generator: Generator, count: int, size: int) -> Array:
-        seed, found = generator.integers(2**62), np.zeros((count, size))
+        seed, found = int(generator.integers(2**62)), np.zeros((count, size))
         for key, (factor, own) in self.terms.items():
             found += np.sqrt(factor) * own.draws(np.random.default_rng([seed, key]), count, size)
         return found

@@ -50,7 +50,7 @@ class _Path:
         sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
         along, cosines = forces @ origin.rest / sizes, (gram + gram.T) / 2 / np.outer(sizes, sizes)
         bound = along @ np.linalg.pinv(cosines, 1e-8, hermitian=True) @ along
-        self._square = max(self._square, bound)
+        self._square = max(self._square, float(bound))
         change = (point.kept**2 - 1) * self._square
         change += point.force @ (2 * point.kept * origin.rest + added)
         return float(change + np.sum(point.coefficients**2 - origin.coefficients**2))
@@ -140,7 +140,9 @@ class DampedStep[E: Residual]:
 
     def _stride(self, points: Points) -> float:
         unknowns, after = self._unknowns, self._mean(points)
-        for own, old, new in zip(unknowns.parts, *map(unknowns.split, (self._values, after)), strict=True):
+        for own, old, new in zip(
+            unknowns.parts, *map(unknowns.split, (self._values, after)), strict=True
+        ):
             is_far = (np.abs(old) > self._NEAR_ZERO * np.abs(own.start)) & (own.start != 0)
             has_collapsed = is_far & (new * old < self._MOST_SHRINKING * old**2)
             if own.grid.is_numbers and not own.is_log and has_collapsed.any():

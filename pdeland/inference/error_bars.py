@@ -82,7 +82,7 @@ class ErrorBars[X]:
 
     @cached_property
     def std(self) -> X:
-        """The standard deviation at each place, in the result's scale. In log scale it is relative."""
+        """The standard deviation at each place. In log scale it is a relative one."""
         lower, upper = self._unknowns.bounds
         return self._space.element(np.minimum(self._deviations, (upper - lower) / 2))
 
@@ -110,7 +110,7 @@ class ErrorBars[X]:
         """Return a random unknown that the data allows, in the result's scale and within bounds."""
         generator = np.random.default_rng(require_count("seed", seed, minimum=0))
         weights = self._mixture.weights
-        member = generator.choice(list(weights), p=list(weights.values()))
+        member = int(generator.choice(list(weights), p=list(weights.values())))
         draw = self._mixture.posteriors[member].draws(generator, 1)[0] + self._offsets[member]
         return self._space.element(self._within_bounds(self._x + self._unknowns.prolong(draw)))
 

@@ -103,7 +103,7 @@ class Grid:
         if layout := geometry.layout:
             points = np.repeat(layout.coordinates, layout.block_size, axis=0)
             own = np.tile(np.eye(layout.block_size), len(layout.coordinates))
-            self.components = np.round([*map(self.restrict, own)])
+            self.components = np.array([*map(self.restrict, own)]).round()
         elif isinstance(space, NodeSpace):
             points = space.nodes
         else:

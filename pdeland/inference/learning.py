@@ -75,7 +75,7 @@ def _members(priors: Sequence[Prior]) -> tuple[list[list[Prior]], Array | None]:
     given = {tuple(own.weights or ()) for own in priors if isinstance(own, Average)}
     if len(given) > 1:
         raise InputError("The averages of several unknowns need the same weights, or none.")
-    weights = np.array(*given) if any(given) else np.ones(1) if count == 1 else None
+    weights = np.array(given.pop()) if any(given) else np.ones(1) if count == 1 else None
     return [[own[i] if i < len(own) else own[0] for own in lists] for i in range(count)], weights
 
 
@@ -88,8 +88,6 @@ class Learning:
     """
 
     thresholds = Thresholds()
-    # With no folds to repeat them in, a prior that follows its solution gets so many times the rounds.
-    _ROUNDS_ALONE = 3
     _MOST_SWEEPS, _SWEEPS_OF_SEVERAL, _NOISE_STEPS = 12, 3, 6
 
     def __init__(
@@ -143,7 +141,8 @@ class Learning:
     ) -> tuple[Member, NormalPosterior]:
         """Learn these priors and the noise in turn."""
         noise, settled = self.noise, self.thresholds.settled_noise
-        fewest = self._SWEEPS_OF_SEVERAL if len(priors) > 1 and self._is_first else 1
+        fields = sum(not grid.is_numbers for grid in self.unknowns.grids)
+        fewest = self._SWEEPS_OF_SEVERAL if fields > 1 else 1
         is_wary = self._is_first and noise.trust is not None
         reduction = linear.reduced(noise.weights, is_exact=False)
         for sweep in range(1, self._MOST_SWEEPS + 1):
@@ -228,10 +227,10 @@ class Learning:
     ) -> Member:
         """Reweight those of a member's priors that follow their solution, from these values on."""
         member, values = list(member), values.copy()
-        more = self._ROUNDS_ALONE if len(self._members) == 1 else 1
-        for turn in range(more * max(own.rounds for own in priors)):
-            for i, (own, unknown) in enumerate(zip(priors, self.unknowns.parts, strict=True)):
-                if turn < more * own.rounds:
+        rounds = [own.rounds if len(self._members) > 1 else own.rounds_alone for own in priors]
+        for turn in range(max(rounds)):
+            for i, unknown in enumerate(self.unknowns.parts):
+                if turn < rounds[i]:
                     evidence = self._evidence(data, member, i, self.noise.scale.fixed(), values)
                     member[i] = member[i].prior.reweighted(unknown, evidence)
                     values[self.unknowns.spans[i]] = evidence.solution(member[i].gaussian)

@@ -203,7 +203,7 @@ class Reduction:
 
     def _signal_of(self, values: Array) -> Array:
         pieces = zip(self._rows, self._split(values), strict=True)
-        return self._mix(sum(rows.array @ own for rows, own in pieces))
+        return self._mix(np.sum([rows.array @ own for rows, own in pieces], axis=0))
 
     def _spread(self, signal: Array) -> Array:
         return (signal @ self._coordinates) @ self._basis

@@ -75,7 +75,10 @@ class NormalPosterior:
     def response(self, values: Array) -> Array:
         """Return the signal of some values, or of each row of them."""
         pieces = zip(self._unknowns.split(values), self.data.rows, strict=True)
-        return self.data.mix(sum(own @ rows.array.T for own, rows in pieces)) @ self._rotation.T
+        return (
+            self.data.mix(np.sum([own @ rows.array.T for own, rows in pieces], axis=0))
+            @ self._rotation.T
+        )
 
     def rotated(self, signal: Array) -> Array:
         """Convert a signal of `data`."""
@@ -141,7 +144,7 @@ class NormalPosterior:
         return self._solve(self.signal, None, 0.0, none, none).values
 
     def _deepest_outside(self, values: Array) -> Array:
-        """Return the entries that lie further beyond a bound than their neighbours, if it matters."""
+        """Return the entries that lie further beyond a bound than their neighbours."""
         unknowns, found = self._unknowns, [np.zeros(0, int)]
         excess = (values - unknowns.clip(values)) * (unknowns.lower < unknowns.upper)
         if not excess.any():
@@ -162,7 +165,7 @@ class NormalPosterior:
         return np.concatenate(found)
 
     def _held_at(self, held: Array, signs: Array, gaps: Array, damping: float) -> Array:
-        """Return the forces, each of its own sign, that close these entries' gaps to their bounds."""
+        """Return the forces of these signs that close these entries' gaps to their bounds."""
         from scipy.optimize import nnls  # Slow to import, and only bounds need it.
 
         share, (left, _, root) = 1 / (1 + damping), self._wide_factor(damping)
@@ -230,7 +233,7 @@ class NormalPosterior:
         return factor.T @ factor
 
     def _conditioned(self, draws: Array, noise: Array) -> Array:
-        """Turn draws from the prior's covariance, and standard normal rows, into the posterior's."""
+        """Turn draws from the prior, and standard normal rows, into draws from the posterior."""
         (left, root), count = self._undamped, len(self.gains)
         shift = noise[:, count:] @ root
         gap = self.response(draws) + noise[:, :count] + shift @ self._responses

@@ -138,8 +138,8 @@ def _refuse_idle_priors(
         where = own.parameter.where
         if not is_fitted:
             raise InputError(
-                f"{where}.prior applies only to the default method. Remove it, or remove format = 1 "
-                "and the keys that choose a penalty, a step or a stop."
+                f"{where}.prior applies only to the default method. Remove it, or remove "
+                "format = 1 and the keys that choose a penalty, a step or a stop."
             )
         is_field = not isinstance(own.parameter, NumberParameter)
         if own.section.penalty or (is_field and "method.penalty" in settings.stated):

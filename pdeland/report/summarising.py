@@ -57,6 +57,7 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
     problem, result = outcome.problem, in_files_words(outcome)
     std, mesh = outcome.fit.get("std"), problem.context.domain.describe()
     first, resolved = problem.unknowns[0].parameter, outcome.resolved
+    of_logarithms = ", in their logarithms" * problem.readings[0].is_log
     return Summary(
         # Keys are added without a new format. Other unknowns than one field change the files.
         format=FORMAT if problem.settings.named or type(first) is not FieldParameter else 1,
@@ -94,8 +95,7 @@ def summarise(outcome: Outcome, warnings: Sequence[str]) -> Summary:
         uncertainty=None if resolved is None else Uncertainty(resolved, ASSUMPTIONS),
         penalty=type(result.penalty).__name__,
         priors=_priors(outcome),
-        noise=result.noise
-        and f"{result.noise}" + " in their logarithms" * problem.readings[0].is_log,
+        noise=f"{result.noise}{of_logarithms}" if result.noise else None,
         risks=result.risks,
         beta=result.penalty.beta,
         solves=result.solves,

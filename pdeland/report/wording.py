@@ -7,9 +7,9 @@ from pdeland.report.results.summary import DataFile, NumberSummary, Summary
 
 _MOST_ROWS, _MOST_HEADINGS = 20, 12
 ASSUMPTIONS = (
-    "The error bars follow from a prior and a noise that were learnt from the readings. They assume "
-    "a correct model that is nearly linear within them. They do not cover the error of the mesh, "
-    "nor a contrast that is too high for the readings to show."
+    "The error bars follow from a prior and a noise that suit the readings. They assume a correct "
+    "model that is nearly linear within them. They do not cover the error of the mesh, nor a "
+    "contrast that is too high for the readings to show."
 )
 
 

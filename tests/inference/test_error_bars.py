@@ -72,7 +72,10 @@ def test_samples_and_random_draws_give_nearly_the_exact_deviations(monkeypatch):
     samples = np.array([exact.sample(seed).x.array for seed in range(200)])
     assert np.mean(samples.var(axis=0) / exact.std.x.array**2) == pytest.approx(1, rel=0.15)
     monkeypatch.setattr("pdeland.inference.posterior.NormalPosterior.MOST_EXACT", (0, 0))
-    ratios = pl.invert(p.F, data, noise_std=std, penalty="smooth").uncertainty().std.x.array / exact.std.x.array
+    ratios = (
+        pl.invert(p.F, data, noise_std=std, penalty="smooth").uncertainty().std.x.array
+        / exact.std.x.array
+    )
     assert 0 < np.sqrt(np.mean((ratios - 1) ** 2)) < 0.05
 
 

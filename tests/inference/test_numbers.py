@@ -14,11 +14,11 @@ T = np.linspace(0, 5, 60)
 class Curve:
     """An operator from a function of the numbers, with its derivative by a complex step."""
 
-    def __init__(self, function, size, count=len(T)):
+    def __init__(self, function, size):
         self.function, self.domain, self.codomain = (
             function,
             pl.ArraySpace(size),
-            pl.ArraySpace(count),
+            pl.ArraySpace(len(T)),
         )
 
     def __call__(self, x):

@@ -137,7 +137,9 @@ def test_field_data_is_not_overfitted_in_its_l2_norm():
     )
     assert F.domain.distance(result.x, truth) < 1.3 * min(errors)
     std = np.std(data.x.array - F(truth).x.array)
-    inverted = pl.invert(F, data, noise_std=std)
+    inverted = pl.invert(
+        F, data, noise_std=std, penalty="l1"
+    )  # About the start, as the penalty is.
     assert F.domain.distance(inverted.x, truth) < 1.3 * min(errors)
     assert "stated noise" not in inverted.message + result.message
 
@@ -232,7 +234,8 @@ def test_a_bound_that_holds_halves_the_error_of_a_lone_hill(p):
     assert error(p, bounded.x, truth) < 0.5 * error(p, np.maximum(free.x.x.array, 0), truth)
     assert bounded.residual_norm**2 < 1.2 * len(data) * std**2
     mirrored = run(3 * p.J.sum(axis=1) - data, upper=3, x0=3.0)
-    np.testing.assert_allclose(3 - mirrored.x.x.array, bounded.x.x.array, atol=1e-4)
+    gap = (3 - mirrored.x.x.array - bounded.x.x.array) / bounded.uncertainty().std.x.array
+    assert p.F.domain.norm(gap) < 0.05
 
 
 def test_a_bound_that_is_only_grazed_changes_little(p):

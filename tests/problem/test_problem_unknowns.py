@@ -189,13 +189,13 @@ def test_all_sorts_of_unknown_resume_on_a_split_mesh(tmp_path):
     one, two = solve(problem), results(out)
     assert all(own["lower"] < own["truth"] < own["upper"] for own in one.numbers.values())
     assert (table(out / "solution-h.csv")["y"] == 1).all() and two.ranks == 2
-    for name in one.unknowns:
-        bars = table(one.folder / f"uncertainty-{name}.csv")
+    for path in one.folder.glob("uncertainty*.csv"):
+        bars = table(path)
         std = (bars["upper"] - bars["lower"]) / 4
-        for stem, column in ("solution", "value"), ("uncertainty", "lower"), ("uncertainty", "upper"):
-            first, second = (table(f / f"{stem}-{name}.csv")[column] for f in (one.folder, out))
-            assert np.sqrt(np.mean(((first - second) / std) ** 2)) < 0.05, (stem, name)
-
+        solution = path.name.replace("uncertainty", "solution")
+        for name, column in (solution, "value"), (path.name, "lower"), (path.name, "upper"):
+            first, second = (table(folder / name)[column] for folder in (one.folder, out))
+            assert np.sqrt(np.mean(((first - second) / std) ** 2)) < 0.05, name
 
 
 @pytest.mark.parametrize(
@@ -218,3 +218,50 @@ def test_all_sorts_of_unknown_resume_on_a_split_mesh(tmp_path):
 )
 def test_mistakes_are_named(tmp_path, overrides, cause):
     assert cause in refusal("check", write_problem(tmp_path, ROD), *sets(*overrides.split("; ")))
+
+
+STATED = """
+mesh = { box = [[0, 0], [1, 1]], cells = 8 }
+model = { kind = "diffusion", f = 10 }
+boundary.all.dirichlet = 0
+unknown.scale = "log"
+data = { file = "readings.csv", noise_std = 1e-3 }
+simulate = { truth = "2 + x", sensors = 40, refine = 0 }
+"""
+
+
+def test_a_file_states_its_prior_and_the_run_says_what_was_learnt(tmp_path):
+    problem = write_problem(tmp_path, STATED)
+    run = solve(problem, "unknown.prior={ kind = 'matern', mean = 2.5, length = 0.5, order = 3 }")
+    words = run.priors["the logarithm of a"]
+    assert "length 0.5, order 3" in words and words.endswith(f"about {np.log(2.5):.3g}")
+    assert words in run.out
+    assert run.noise in run.out and run.error < 0.05
+    assert round(run.degrees_of_freedom, 6) == round(run.uncertainty["resolved"], 6)
+    both = solve(problem, "unknown.prior=['edges', { kind = 'matern' }]", out=tmp_path / "both")
+    assert set(both.risks) == {"tv", "smooth"}
+
+
+def test_a_formula_as_the_start_is_the_pattern_of_the_priors_mean(tmp_path):
+    problem = write_problem(tmp_path, STATED)
+    plain, guessed = (
+        solve(problem),
+        solve(problem, "unknown.initial='4 + 2 * x'", out=tmp_path / "b"),
+    )
+    assert guessed.error < plain.error / 1.5 and "the given mean" in str(guessed.priors)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (["unknown.prior={ kind = 'edges', length = 3 }"], "does not apply"),
+        (["unknown.prior={ length = 3 }"], "kind"),
+        (["unknown.prior=matren"], 'Did you mean "matern"'),
+        (["unknown.prior={ kind = 'matern', mean = -1 }"], "not above 0"),
+        (["unknown.prior=edges", "method.penalty=tv"], "not both"),
+        (["unknown.prior=edges", "format=1"], "only to the default method"),
+    ],
+)
+def test_a_prior_that_cannot_apply_is_refused(tmp_path, changes, message):
+    settings = [word for change in changes for word in ("--set", change)]
+    assert message in pdeland("check", write_problem(tmp_path, STATED), *settings, status=2).err

@@ -26,7 +26,8 @@ def test_example_is_checked_and_solved(example, tmp_path):
     pdeland("solve", example, "--out", tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["status"] == "converged"
     x, y, sigma = np.loadtxt(tmp_path / "solution.csv", delimiter=",", skiprows=1).T
-    assert np.hypot(x - 0.35, y - 0.6)[sigma.argmax()] < 0.15 and sigma.max() > 1.5
+    top = sigma > (1 + sigma.max()) / 2  # Edges make a plateau, on which the peak may lie anywhere.
+    assert np.hypot(x[top].mean() - 0.35, y[top].mean() - 0.6) < 0.1 and sigma.max() > 1.5
 
 
 def test_stochastic_method_with_missing_rows(example):

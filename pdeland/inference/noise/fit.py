@@ -47,7 +47,7 @@ class NoiseFit:
         """Take a first s² from the statement, or else from this first linear problem."""
         weighting, space = self._weighting, self._space
         square = space.norm(np.where(space.counted, weighting.data, 0.0)) ** 2
-        least = self._FINEST**2 * (square or data.signal @ data.signal or 1.0) / data.count
+        least = float(self._FINEST**2 * (square or data.signal @ data.signal or 1) / data.count)
         if self._sizes is not None:
             self.scale = NoiseScale(1.0).fixed()
         elif weighting.level and weighting.unit:
@@ -62,7 +62,7 @@ class NoiseFit:
             guess = (
                 data.outside / rest if rest >= 1 else 1e-4 * data.signal @ data.signal / data.count
             )
-            self.scale = NoiseScale(max(guess, least), least=least)
+            self.scale = NoiseScale(max(float(guess), least), least=least)
 
     @property
     def is_negligible(self) -> bool:

@@ -120,7 +120,8 @@ def _correlated(
         raise InputError("A covariance needs readings that are arrays, and not fields. Give std.")
     if matrix.shape[0] != space.size:
         raise InputError(
-            f"The noise's covariance has {matrix.shape[0]} rows, but there are {space.size} readings."
+            f"The noise's covariance has {matrix.shape[0]} rows, but there are {space.size} "
+            "readings."
         )
     matrix = (matrix.toarray() if sp.issparse(matrix) else matrix)[np.ix_(used, used)]
     try:

@@ -73,7 +73,7 @@ def stacked(squares: Array, count: float) -> tuple[Array, Array]:
     """Return the weights under which the members predict best together, and each one's deviance.
 
     This is stacking. Its weights also fit the noise a little, so they are shrunk towards the first
-    member as by James and Stein. That one is never ruled out, and decides where the readings cannot.
+    member as by James and Stein. So that one decides where the readings cannot.
 
     Args:
         squares: The products of the members' residuals in cross-validation.

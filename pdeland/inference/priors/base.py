@@ -41,6 +41,11 @@ class Prior:
     rounds = 0
     _mean: Array | None = None
 
+    @property
+    def rounds_alone(self) -> int:
+        """How many rounds it takes outside an average, where no folds repeat them."""
+        return self.rounds
+
     def covariance(self, rows: Array, grid: Grid) -> Array:
         """Apply the covariance matrix of the grid's entries to each row.
 

@@ -55,7 +55,7 @@ class Edges(Reweighted):
         return free_level(unknown, evidence).gaussian(0.0, unknown.grid.components)
 
     def _widths(self, unknown: Unknown, values: Array) -> Array:
-        """Return the variance of the slope at each entry, and a second row for those that are held."""
+        """Return the variance of the slope at each entry, and a row that marks the held ones."""
         grid, (differences, weights) = unknown.grid, unknown.grid.links
         squares = (weights * (differences @ values) ** 2) @ abs(differences) / (2 * grid.weights)
         height = np.ptp(values - (unknown.averages @ values) @ grid.components) or 1.0

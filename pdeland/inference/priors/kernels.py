@@ -5,6 +5,7 @@ ladder of lengths serves all orders.
 """
 
 import math
+import operator
 from typing import NamedTuple
 
 from pdeland.inference.covariances import Covariance, Factored, Mapped, inverse_of
@@ -40,7 +41,7 @@ class Kernel(NamedTuple):
         stiffness = grid.stiffness + sp.diags_array(_ROBIN / self.reach * grid.boundary)
         if self.stretch != 1:
             for tangent in np.linalg.svd(np.array([self.normal]))[2][1:]:
-                slope = sum(t * own for t, own in zip(tangent, grid.gradient, strict=True))
+                slope = sp.csr_array(sum(map(operator.mul, tangent, grid.gradient)))
                 along = slope.T @ sp.diags_array(grid.weights) @ slope
                 stiffness = stiffness + (self.stretch**2 - 1) * along
         return inverse_of(sp.diags_array(grid.weights) + self.reach**2 * stiffness, grid.dimension)

@@ -93,7 +93,7 @@ class Matern(Prior):
         grid = unknown.grid
         assert grid.points is not None
         has_direction = self.angle is not None or (self.stretch or 1) != 1
-        if has_direction and not grid.points.shape[1] == grid.dimension > np.size(self.angle):
+        if has_direction and not grid.points.shape[1] == grid.dimension > np.size(self.angle or 0):
             raise InputError(
                 "A stretch and an angle need a field on a plane or in a solid, and two angles a "
                 "solid. Remove them."
@@ -143,7 +143,7 @@ class Matern(Prior):
                 words[-1] += " along " + " and ".join(f"{a:.0f}°" for a in np.ravel(self.angle))
         about = "a free level"
         if self.mean is not None:
-            about = number(self.mean) if isinstance(self.mean, numbers.Real) else "the given mean"
+            about = number(self.mean) if isinstance(self.mean, int | float) else "the given mean"
             about += " and a free level" * self.free_level
         if self._learnt and self._learnt[1].trend > self._learnt[1].std ** 2:
             about += " and a trend"

@@ -32,7 +32,7 @@ class Normal(Prior):
         mean: A number, or an element of the unknown's space. None means the start.
         std: The standard deviation of independent entries: one number, or one for each.
         covariance: Instead, their covariance: an array, a sparse matrix or a `LinearOperator`. For
-            a field it follows the order of `x.array`, with the ranks' own entries one after another.
+            a field it follows the order of `x.array`, with the ranks' own entries in turn.
     """
 
     mean: Any
@@ -90,7 +90,9 @@ class Normal(Prior):
             learnt = learnt._with(_spread=std)
         present = np.maximum(np.abs(evidence.values), _SMALLEST * size)
         strides = np.where((unknown.start != 0) & (not unknown.is_log), present, size)
-        return Learnt(learnt, Gaussian(mean, wide=np.diag(std), units=size / std, strides=strides / std))
+        return Learnt(
+            learnt, Gaussian(mean, wide=np.diag(std), units=size / std, strides=strides / std)
+        )
 
     @staticmethod
     def _sizes(unknown: Unknown, values: Array, reach: Array) -> Array:
@@ -118,8 +120,10 @@ class Normal(Prior):
     def __str__(self) -> str:
         if self.std is None and self.covariance is None:
             return "a normal distribution whose width is left to the readings"
-        mean = number(self.mean) if np.isscalar(self.mean) else "the given mean"
-        spread = f"standard deviation {number(self.std)}" if np.isscalar(self.std) else None
+        mean = number(self.mean) if isinstance(self.mean, int | float) else "the given mean"
+        spread = (
+            f"standard deviation {number(self.std)}" if isinstance(self.std, int | float) else None
+        )
         given = "standard deviations" if self.covariance is None else "covariance"
         about = "the start" if self.mean is None else mean
         return f"a normal distribution about {about}, with {spread or f'the given {given}'}"

@@ -51,6 +51,11 @@ class Spots(_Spread):
     # This share of the highest spot is added to that distance, so that a new spot can still grow.
     _FLOOR = 3e-3
 
+    @property
+    def rounds_alone(self) -> int:
+        """It takes many to narrow a spot to one entry."""
+        return 3 * self.rounds
+
     def bind(self, unknown: Unknown) -> Self:
         return Prior.bind(self, unknown) if unknown.grid.points is None else super().bind(unknown)
 

@@ -63,8 +63,8 @@ class Findings:
         noise, self._unknowns = self._learning.noise, self._learning.unknowns
         data, any_one = mixture.reduction.at(steps.at, steps.values), mixture.heaviest
         gap = any_one.rotated(data.signal) - any_one.response(steps.values)
-        square, stated = data.outside + any_one.variance * gap @ gap, noise.scale.stated
-        stated = stated if noise.noise.is_stated else None
+        square = data.outside + any_one.variance * gap @ gap
+        stated = noise.scale.stated if noise.noise.is_stated else None
         self._check = NoiseCheck(float(square), noise.trusted(data.count), mixture.freedom, stated)
 
     @property

@@ -106,7 +106,7 @@ def _listed(prior: object, kind: str | None, count: int) -> list[Prior]:
         wanted = f"a list with a Prior or None for each of the {count} unknowns"
         wanted = wanted if count > 1 else "a Prior, such as Matern(length=30)"
         raise InputError(f"prior must be {wanted}, but it is {prior!r}.")
-    return [own or Automatic(kind) for own in each]
+    return [own if isinstance(own, Prior) else Automatic(kind) for own in each]
 
 
 def _bound(given: list[Prior], unknowns: Unknowns, order: int | None) -> list[Prior]:
@@ -119,6 +119,22 @@ def _bound(given: list[Prior], unknowns: Unknowns, order: int | None) -> list[Pr
     return [prior.bind(own) for prior, own in pairs]
 
 
+def _stepped[X](
+    loop: Loop, steps: GaussNewton[Evaluation], last: Iterate[X]
+) -> tuple[Iterate[X], Status | None]:
+    """Record the Gauss–Newton steps, until they end or a stop gives a status."""
+
+    def arrive() -> tuple[Move, Evaluation]:
+        x = steps.learning.unknowns.array(steps.values)
+        return Move(x, x, 1 / (1 + steps.damping)), steps.at
+
+    for _ in steps.steps():
+        last, status = loop.visit(arrive)
+        if status:
+            return last, status
+    return last, None
+
+
 def _inferred[X](loop: Loop, learning: Learning, bounds: tuple[Array, Array]) -> Result[X]:
     """Run the approach, and then the Gauss–Newton steps."""
     run, approach, unknowns = loop.run, cast("Approach", loop.step), learning.unknowns
@@ -128,24 +144,14 @@ def _inferred[X](loop: Loop, learning: Learning, bounds: tuple[Array, Array]) ->
         approach.length = last.iteration
         first = run.start[0] if unknowns.are_numbers else last.array
         steps = GaussNewton(learning, partial(evaluated, run), first, operator.is_linear)
-
-        def arrive() -> tuple[Move, Evaluation]:
-            x = unknowns.array(steps.values)
-            return Move(x, x, 1 / (1 + steps.damping)), steps.at
-
-        for _ in steps.steps():
-            last, status = loop.visit(arrive)
-            if status:
-                break
-        else:
-            bars = ErrorBars(operator, unknowns, steps.mixture, last.array)
-            findings = Findings(steps, bars, bounds)
-            attributes = findings.attributes()
-            return loop.result(last, findings.status, _error_bars=lambda: bars, **attributes)
-    result: Result[X] = loop.result(last, status)
-    return replace(
-        result, _error_bars=partial(error_bars, run, last.array, result.residual_norm, learning)
-    )
+        last, status = _stepped(loop, steps, last)
+    if status:
+        result: Result[X] = loop.result(last, status)
+        later = partial(error_bars, run, last.array, result.residual_norm, learning)
+        return replace(result, _error_bars=later)
+    bars = ErrorBars(operator, unknowns, steps.mixture, last.array)
+    findings = Findings(steps, bars, bounds)
+    return loop.result(last, findings.status, _error_bars=lambda: bars, **findings.attributes())
 
 
 def invert[X, Y](
@@ -187,7 +193,7 @@ def invert[X, Y](
             or "auto" for the default. A `Penalty` is used by `landweber`, with `LeastRisk`.
         robust: Whether the noise has outliers. `result.distrusted` lists them.
         x0: Where iterating begins; by default the parameter's value. A number that the readings
-            do not fix stays there, and so does a field's level. Its pattern is no part of the prior.
+            do not fix stays there, and so does a field's level. Its pattern is not kept.
         max_iterations: As in `landweber`.
         callback: As in `landweber`.
         checkpoint: As in `landweber`.

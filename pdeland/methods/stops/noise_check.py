@@ -42,9 +42,7 @@ class NoiseCheck:
     @property
     def status(self) -> Status:
         # A fit that bounds hold back can miss by far, and still leave no reading spare.
-        is_far = (
-            bool(self.stated) and self.square > (self._UNREACHED**2 * self.count + 9) * self.stated
-        )
+        is_far = self.square > (self._UNREACHED**2 * self.count + 9) * (self.stated or math.inf)
         return Status.STALLED if self.ratio > self._UNREACHED or is_far else Status.CONVERGED
 
     def remark(self, claim: str = "It has the least estimated risk") -> str:

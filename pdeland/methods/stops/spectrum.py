@@ -29,7 +29,7 @@ class Scatter:
     outside: float
     stated: float | None
 
-    # With no stated noise, a fit leaves this share of the readings to tell the noise, if there are so many.
+    # With no stated noise, a fit to so many readings leaves this share of them to tell it.
     _SPARE, _SEVERAL = 0.1, 20
 
     @property

@@ -86,11 +86,12 @@ class Diagnosis:
             if abs(correlation) >= _INSEPARABLE:
                 yield (
                     f"The data can hardly tell {names[i]} from {names[j]} (correlation "
-                    f"{correlation:.3f}). Give one a known value, or add readings that separate them."
+                    f"{correlation:.3f}). Give one a known value, or add readings that separate "
+                    "them."
                 )
         for name, own in zip(names, self.numbers, strict=True):
             if own.informed < INFORMED:
-                yield f"The readings say little about {name}, so its start decides much of its value."
+                yield f"The readings say little about {name}, so the start or the prior decides it."
         for place, name in self.loose_levels.items():
             name = wording.fields.get(place, name)
             yield f"The readings hardly fix the level of {name}, so its start decides that."
@@ -100,8 +101,9 @@ class Diagnosis:
         limit = max(_MOST_SCATTER**2, 1 + 3 * math.sqrt(2 / max(self.readings, 1)))
         if square is not None and (square > limit or self.scatter > _MOST_SCATTER):
             yield (
-                f"The readings are further from the fit than their noise allows (χ² = {square:.3g}). "
-                f"The stated noise may be too small, or the mesh too coarse{self.wording.refine}."
+                f"The readings are further from the fit than their noise allows (χ² = "
+                f"{square:.3g}). The stated noise may be too small, or the mesh too coarse"
+                f"{self.wording.refine}."
             )
         if self.far_out:
             count, worst = self.far_out

@@ -14,7 +14,7 @@ _AT_BOUND = 1e-3
 
 def with_unknowns(diagnosis: Diagnosis, bars: ErrorBars) -> Diagnosis:
     """Add those facts. Collective."""
-    unknowns, numbers, levels = bars._unknowns, [], {}
+    unknowns, numbers, levels = bars._unknowns, [], dict[int, str]()
     values, rows = unknowns.restrict(bars._x), []
     for place, (own, span) in enumerate(zip(unknowns.parts, unknowns.spans, strict=True)):
         name = f"x[{place}]" if len(unknowns.parts) > 1 else "x"
