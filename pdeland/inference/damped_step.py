@@ -52,7 +52,7 @@ class _Path:
         bound = along @ np.linalg.pinv(cosines, 1e-8, hermitian=True) @ along
         self._square = max(self._square, float(bound))
         change = (point.kept**2 - 1) * self._square
-        change += point.force @ (2 * point.kept * origin.rest + added)
+        change += float(point.force @ (2 * point.kept * origin.rest + added))
         return float(change + np.sum(point.coefficients**2 - origin.coefficients**2))
 
     def stride(self, point: Point) -> float:

@@ -20,13 +20,13 @@ from pdeland.inference.unknowns import Unknowns
 from pdeland.methods.inversion.approach import Approach, Unstopped
 from pdeland.methods.inversion.findings import Findings
 from pdeland.methods.inversion.laplace import error_bars, evaluated
-from pdeland.methods.iterate import Move
+from pdeland.methods.iterate import Iterate, Move
 from pdeland.methods.journal import Store
 from pdeland.methods.landweber import landweber
 from pdeland.methods.loop import Loop
 from pdeland.methods.misfit import Evaluation
 from pdeland.methods.preparation import Hook, prepared
-from pdeland.methods.result import Result
+from pdeland.methods.result import Result, Status
 from pdeland.methods.steps.base import Step
 from pdeland.methods.steps.newton import NewtonStep
 from pdeland.methods.steps.subspace import SubspaceStep
