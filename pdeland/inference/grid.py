@@ -43,6 +43,22 @@ def _geometry(space: DiagonalSpace[Any]) -> GradientGeometry | None:
         return None
 
 
+def _boundary(space: DiagonalSpace[Any], geometry: GradientGeometry, points: Array) -> Array:
+    """Return the share of the boundary that each of this rank's entries stands for.
+
+    A submesh takes the border between two ranks for boundary, so its own facets cannot tell.
+    """
+    stiffness = geometry.level(emphasised=False).stiffness
+    if geometry.dimension == 1:  # The ends have one neighbour.
+        return 1.0 * (np.diff(stiffness.indptr) == 2)
+    if points.shape[1] > geometry.dimension:  # A curved surface does without.
+        return np.zeros(space.size)
+    if isinstance(space, FieldSpace) and not space.function_space.ufl_element().degree:
+        return space.boundary_measures()
+    # A linear function has a flux only through the boundary.
+    return np.linalg.norm(stiffness @ np.concatenate(space.comm.allgather(points)), axis=1)
+
+
 class Grid:
     """The entries of one unknown, as a prior sees them.
 
@@ -111,10 +127,8 @@ class Grid:
             spacing = space.weights.mean() ** (1 / len(space.shape))
             points = spacing * np.indices(space.shape).reshape(len(space.shape), -1).T
         self.points = np.column_stack([*map(self.restrict, points.T)])
-        if isinstance(space, FieldSpace):
-            self.boundary = self.restrict(space.boundary_measures() / space.volumes) * self.weights
-        else:  # A linear function has a flux only through the boundary.
-            self.boundary = np.linalg.norm(self.stiffness @ self.points, axis=1)
+        self.boundary = self.restrict(_boundary(space, geometry, points) / space.volumes)
+        self.boundary *= self.weights
 
     @property
     def is_coarse(self) -> bool:
