@@ -61,6 +61,11 @@ class ErrorBars[X]:
     def _deviations(self) -> Array:
         return self._unknowns.prolong(np.sqrt(self._variances[1])) * self._is_free
 
+    @property
+    def _bounded_deviations(self) -> Array:
+        lower, upper = self._unknowns.bounds
+        return np.minimum(self._deviations, (upper - lower) / 2)
+
     def _within_bounds(self, x: Array) -> Array:
         return np.clip(x, *self._unknowns.bounds)
 
@@ -83,8 +88,7 @@ class ErrorBars[X]:
     @cached_property
     def std(self) -> X:
         """The standard deviation at each place. In log scale it is a relative one."""
-        lower, upper = self._unknowns.bounds
-        return self._space.element(np.minimum(self._deviations, (upper - lower) / 2))
+        return self._space.element(self._bounded_deviations)
 
     @cached_property
     def lower(self) -> X:
@@ -154,10 +158,10 @@ class ErrorBars[X]:
         above, below = (self._physical(self._x + s) for s in (step, -step))
         step = carry(step) if carry else step
         dual = weight / volume * (above - below) / np.where(step > 0, 2 * step, np.inf)
-        row = self._unknowns.functionals(
-            ((carry.transpose(dual) if carry else dual) / space.weights)[None]
-        )
-        return float(value), float(np.sqrt(max(self._covariances(row)[0, 0], 0)))
+        dual = carry.transpose(dual) if carry else dual
+        variance = self._covariances(self._unknowns.functionals((dual / space.weights)[None]))[0, 0]
+        most = space.total(np.abs(dual) @ self._bounded_deviations)
+        return float(value), float(min(np.sqrt(max(variance, 0)), most))
 
     @cached_property
     def correlations(self) -> Array:

@@ -41,13 +41,12 @@ class NoiseScale:
     def fixed(self) -> "NoiseScale":
         return NoiseScale(self.variance, self.variance, np.inf)
 
-    def estimate(self, square: Array | float, count: float, fitted_share: Array | float) -> Array:
+    def estimate(self, square: Array | float, count: float) -> Array:
         """Return the likeliest s², given a sum of so many squares."""
         if self.is_exact:
             return np.full(np.shape(square), self.stated)
         pooled = (square + self.confidence * self.stated) / max(count + self.confidence, 1e-3)
-        floor = self.least_chi_squared * self.stated / np.maximum(1 - fitted_share, 1e-3)
-        return np.maximum(pooled, np.maximum(np.minimum(floor, self.stated), self.least))
+        return np.maximum(pooled, self.least)
 
     def deviance(self, square: Array | float, count: float, variance: Array | float) -> Array:
         """Return −2 log of the density of those squares and of s², up to a constant."""
@@ -240,7 +239,7 @@ class Spectrum:
             square = square - ratios * np.sum(pull * np.linalg.solve(inner, pull), axis=(1, 2))
             logs = logs + np.linalg.slogdet(inner)[1]
         share = np.sum(1 - left, axis=1) / max(data.count, 1e-3)
-        variances = noise.estimate(np.maximum(square, data.outside), data.count, share)
+        variances = noise.estimate(np.maximum(square, data.outside), data.count)
         deviances = noise.deviance(square, data.count, variances) + logs
         is_allowed = (share <= 1 - noise.spare_share) | (noise.confidence > 0) | (share == share[0])
         return np.where(is_allowed, deviances, np.inf), variances

@@ -79,6 +79,10 @@ def _members(priors: Sequence[Prior]) -> tuple[list[list[Prior]], Array | None]:
     return [[own[i] if i < len(own) else own[0] for own in lists] for i in range(count)], weights
 
 
+def _kind_of(priors: Sequence[Prior]) -> str:
+    return max(map(kind_of, priors), key=lambda name: name != "smooth")
+
+
 class Learning:
     """Keeps what is learnt from one linearisation to the next. Every call is collective.
 
@@ -154,7 +158,7 @@ class Learning:
                 posterior = self._posterior(found, noise.counted(reduction.data))
                 change = 0.0 if noise.scale.is_exact else noise.refit_scale(posterior)
                 if noise.has_weights:
-                    step = noise.refit_weights(reduction, posterior, is_wary=is_wary)
+                    step = noise.refit_weights(linear, posterior, is_wary=is_wary)
                     change, moved = max(change, step), max(moved, step)
                     reduction = linear.reduced(noise.weights, is_exact=False)
                 if change < settled / 5:
@@ -339,7 +343,7 @@ class Learning:
         found: list[Prior] = []
         for place, own in enumerate(self._priors):
             each = [
-                self._learnt[i][place].prior if i in self._learnt else member[place]
+                self._learnt[i][place].prior if self._weights[i] else member[place]
                 for i, member in enumerate(self._members)
             ]
             found.append(
@@ -347,11 +351,15 @@ class Learning:
             )
         return found
 
+    @property
+    def preferred_kind(self) -> str:
+        return _kind_of(self._members[int(np.argmax(self._weights))])
+
     def risks(self) -> dict[str, float]:
         """Return the lowest deviance of each kind of prior that was tried."""
         found: dict[str, float] = {}
         deviances = np.zeros(len(self._members)) if self.deviances is None else self.deviances
         for priors, deviance in zip(self._members, deviances.tolist(), strict=True):
-            kind = max(map(kind_of, priors), key=lambda name: name != "smooth")
+            kind = _kind_of(priors)
             found[kind] = min(found.get(kind, math.inf), deviance)
         return found

@@ -144,6 +144,11 @@ class Linearisation:
         change = sum(rows.array[: len(self)] @ own for rows, own in pieces)
         return self.at.unscreened + change @ self._basis[: len(self)]
 
+    def variances(self, row_covariances: Array) -> Array:
+        """Return the variance of each predicted reading, given the covariances of the rows."""
+        basis = self._basis[: len(self)]
+        return np.sum(basis * (row_covariances[: len(self), : len(self)] @ basis), axis=0).clip(0)
+
     def compressed(self, priors: Sequence[Gaussian], rank: float) -> "Linearisation":
         """Return a copy for use at this x, with the directions that matter most under a prior."""
         pairs, size = list(zip(self._rows, priors, strict=True)), len(self)
@@ -216,12 +221,3 @@ class Reduction:
         signal = self._signal_of(values) - inside[:, 0]
         outside = max(space.dot(rest, self._weights * rest), 0.0)
         return LinearData(self._rows, self._mix, signal, outside, self._count)
-
-    def residual(self, values: Array) -> Array:
-        """Return the F(x) − y that it predicts for these values."""
-        return self._at.unscreened + self._spread(self._signal_of(values - self._values))
-
-    def variances(self, signal_covariance: Array) -> Array:
-        """Return the variance of each predicted reading, given the covariance of the signal."""
-        spread = self._coordinates @ self._basis
-        return np.sum(spread * (signal_covariance @ spread), axis=0)

@@ -108,13 +108,16 @@ class NormalPosterior:
         found = np.concatenate(coefficients)
         return Point(values, found, change - found @ self.wide, 0.0, np.zeros(len(values)))
 
-    def _wide_factor(self, damping: float) -> tuple[Array, Array, Array]:
+    def _wide_factor(
+        self, damping: float, known: Array | None = None
+    ) -> tuple[Array, Array, Array]:
         """Return how much of each signal the covariance leaves, the coefficients' prior precision,
         and a matrix Z for which ZᵀZ is their posterior covariance."""
         left = 1 / (1 + self.gains / (1 + damping))
         precisions = 1 + damping / self.strides**2
         roots = np.sqrt(precisions)
         stacked = np.vstack([(self._responses * np.sqrt(left)).T / roots, np.eye(len(roots))])
+        stacked = stacked if known is None else np.vstack([stacked, known])
         # QR with Householder reflections is blind to the scale of each column.
         triangle = np.linalg.qr(stacked, mode="r")
         return left, precisions, np.linalg.inv(triangle).T / roots
@@ -216,7 +219,16 @@ class NormalPosterior:
 
     @cached_property
     def _undamped(self) -> tuple[Array, Array]:
-        left, _, root = self._wide_factor(0.0)
+        """Two bounds on a number count as a reading of it, which errs by half of their gap."""
+        unknowns = self._unknowns
+        gaps = np.concatenate(
+            [
+                np.where(own.grid.is_numbers & own.is_free, own.upper - own.lower, np.inf)
+                for own in unknowns.parts
+            ]
+        )
+        is_known = np.isfinite(gaps)
+        left, _, root = self._wide_factor(0.0, (2 * self.wide[:, is_known] / gaps[is_known]).T)
         return left, root
 
     @cached_property
@@ -225,12 +237,19 @@ class NormalPosterior:
         left, root = self._undamped
         return float(np.sum(1 - left) + np.sum((root @ (self._responses * left)) ** 2))
 
-    def signal_covariance(self) -> Array:
-        """Return the posterior covariance of the noise-free signal of `data`, over s²."""
+    def row_covariances(self) -> Array:
+        """Return what `covariances` gives for the rows of `data`, without applying the prior."""
+        pairs = list(zip(self.data.rows, self.priors, strict=True))
+        gram = np.sum([rows.gram(own.covariance) for rows, own in pairs], axis=0)
+        wide = np.vstack([own.columns @ rows.array.T for rows, own in pairs])
+        return self._updated(gram, self.data.mix(gram) @ self._rotation.T, wide)
+
+    def _updated(self, prior: Array, seen: Array, wide: Array) -> Array:
+        """Return the covariances of some functionals, given their prior ones, those with the
+        signal, and their values on the wide directions."""
         left, root = self._undamped
-        factor = np.vstack([np.diag(np.sqrt(1 - left)), root @ (self._responses * left)])
-        factor = factor @ self._rotation * np.sqrt(self.variance)
-        return factor.T @ factor
+        wide = root @ (wide - (self._responses * left) @ seen.T)
+        return prior - (seen * left) @ seen.T + wide.T @ wide
 
     def _conditioned(self, draws: Array, noise: Array) -> Array:
         """Turn draws from the prior, and standard normal rows, into draws from the posterior."""
@@ -253,10 +272,8 @@ class NormalPosterior:
 
     def covariances(self, rows: Array) -> Array:
         """Return the covariances of the rows' products with the unknowns."""
-        (left, root), images = self._undamped, self.prior_times(rows)
-        seen = self.response(images)
-        wide = root @ (self.wide @ rows.T - (self._responses * left) @ seen.T)
-        return images @ rows.T - (seen * left) @ seen.T + wide.T @ wide
+        images = self.prior_times(rows)
+        return self._updated(images @ rows.T, self.response(images), self.wide @ rows.T)
 
     @cached_property
     def variances(self) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,7 +70,7 @@ class Unknowns:
     Args:
         operator: F.
         start: The array form of the start.
-        lower: That of the bound below. Entries that F keeps fixed are bounded at their start.
+        lower: That of the bound below. Entries that F keeps fixed are bounded at their values.
         upper: Likewise.
     """
 
@@ -79,6 +80,9 @@ class Unknowns:
             raise InputError(
                 "Priors and error bars need an unknown on a mesh, or in an ArraySpace."
             )
+        if on_any_rank(space.comm, np.any(operator.fixed)):
+            with suppress(InputError):  # In log scale, F may have no start of its own.
+                start = np.where(operator.fixed, operator.start(), start)
         self.bounds = tuple(np.where(operator.fixed, start, bound) for bound in (lower, upper))
         self.grids = [Grid(part) for part in space.parts]  # type: ignore[arg-type]
         ends = np.cumsum([0, *(grid.size for grid in self.grids)])

@@ -229,7 +229,11 @@ class FormOperator[X, Y](ArrayOperator[X, Y]):
             forces = load - self.residual.reactions(values, multiplier)
             for function, (fixed, entries) in self._copied.items():
                 size = len(values[function])
-                _add(shares, function, np.bincount(entries, forces[fixed], minlength=size))
+                _add(
+                    shares,
+                    function,
+                    np.bincount(entries, forces[fixed], minlength=size).astype(float),
+                )
 
     def _as_functions(self, state: Array) -> fem.Function | list[fem.Function]:
         copies = [fem.Function(f.function_space, name=f.name) for f in self._state.functions]

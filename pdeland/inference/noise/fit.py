@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pdeland.inference.evidence import LinearData, NoiseScale
-from pdeland.inference.linearisation import Linearisation, Reduction
+from pdeland.inference.linearisation import Linearisation
 from pdeland.inference.noise.model import Noise
 from pdeland.inference.noise.weighting import Weighting
 from pdeland.inference.posterior import NormalPosterior
@@ -107,19 +107,23 @@ class NoiseFit:
         gap = posterior.signal - posterior.response(posterior.mean())
         square = data.outside + scale.variance * gap @ gap
         share = freedom / max(data.count, 1e-3)
-        found = float(scale.estimate(square, data.count - freedom, share))
+        found = float(scale.estimate(square, data.count - freedom))
+        if scale.least_chi_squared and square and not scale.is_exact:
+            # The residual grows about as s² does. Readings that the start fits cannot raise it.
+            shortfall = scale.least_chi_squared * scale.stated * data.count / square
+            found = max(found, min(scale.variance * shortfall**0.7, 10 * scale.stated))
         if not scale.confidence and share > 1 - scale.spare_share and freedom > len(posterior.wide):
             found = max(found, scale.variance)
         self.scale = replace(scale, variance=found)
         return abs(np.log(found / scale.variance))
 
     def refit_weights(
-        self, reduction: Reduction, posterior: NormalPosterior, *, is_wary: bool
+        self, linear: Linearisation, posterior: NormalPosterior, *, is_wary: bool
     ) -> float:
         """Judge each reading by its leave-one-out residual. Return the largest change of a weight.
 
         Args:
-            reduction: That of the posterior's data.
+            linear: That of the posterior.
             posterior: The present one.
             is_wary: Whether outliers may still inflate the noise and the prior. Then the residuals
                 are measured against their own median.
@@ -127,8 +131,8 @@ class NoiseFit:
         before, space = self.weights, self._space
         assert before is not None
         own = diagonal_weights(space) * self._precisions
-        residual = reduction.residual(posterior.mean()) * np.sqrt(own / self.scale.variance)
-        spread = reduction.variances(posterior.signal_covariance()) * own
+        residual = linear.residual(posterior.mean()) * np.sqrt(own / self.scale.variance)
+        spread = linear.variances(posterior.row_covariances()) * own / self.scale.variance
         trust = 1.0 * space.counted if self.trust is None else self.trust
         spare = np.maximum(1 - trust * spread, 1e-12)
         if self.trust is not None:

@@ -73,7 +73,7 @@ class Weighting:
         noise, space = replace(self.noise, confidence=math.inf), self.operator.codomain
         if self.parts is not None and sizes is not None:
             absolute, relative = np.sqrt(sizes * [space.largest(own) for own in self.parts])
-            largest = space.largest(np.abs(self.data[space.counted]))
+            largest = space.largest(np.abs(self.data[space.counted])) or 1.0
             std = float(absolute) if noise.std is None else noise.std
             return replace(noise, std=std, relative=float(relative / largest))
         if self.unit and variance == self.unit**2:

@@ -111,7 +111,10 @@ class Automatic(Prior):
     mean: Any = None
 
     def resolved(self, unknown: Unknown, order: int | None, *, is_alone: bool = True) -> Prior:
-        """Return the prior. `order` is that of a smooth field, if the physics says so."""
+        """Return the prior. `order` is that of a smooth field, if the physics says so.
+
+        That also makes a smooth field the default.
+        """
         grid, kind = unknown.grid, self.kind or "auto"
         if kind == "l1" and (is_alone or not grid.is_numbers):
             is_level = self.mean is None and not np.ptp(unknown.start)
@@ -125,7 +128,7 @@ class Automatic(Prior):
             members.append(Normal(None))
         if (np.isfinite(unknown.lower) | np.isfinite(unknown.upper))[unknown.is_free].any():
             members.append(OnBound())
-        if kind == "auto":
+        if kind == "auto" and not (order and self.kind is None):
             # In log scale, readings saturate before a peak's height, which spots would extrapolate.
             members += [Edges()] if unknown.is_log else [Edges(), Spots(self.mean)]
         return Average(members) if len(members) > 1 else members[0]

@@ -16,6 +16,9 @@ from pdeland.spaces.base import Array
 
 import numpy as np
 
+# The highest order that is tried, and that of the kernels from which all lower ones are mixed.
+_SMOOTHEST = 4
+
 
 @dataclass(frozen=True)
 class Hyperprior:
@@ -32,6 +35,8 @@ class Hyperprior:
             angle, which is fitted.
         least_contrast: No direction is tried unless the solution's squared slope is this many times
             larger across it than along it.
+        tempering: The power of the marginal likelihood in the weights. No truth is exactly a Matérn
+            field, and the full power would be too sure of the short waves that no reading sees.
         least_weight: A combination that is this much less likely than the best is left out.
     """
 
@@ -41,6 +46,7 @@ class Hyperprior:
     stretches: Sequence[float] = (3.0, 9.0)
     direction_odds: float = 0.05
     least_contrast: float = 1.5
+    tempering: float = 0.7
     least_weight: float = 0.02
 
 
@@ -146,13 +152,14 @@ class Family:
         """Return the kernels that add up to a shape with a mean variance of 1."""
         if not shape.order:
             return {Kernel(0.0, 0): 1.0}
-        rungs = _rungs(2 * shape.reach, self.grid.spacing, ratio)
-        shares = mixture(shape.order, even, self.grid.dimension, rungs, ratio).tolist()
-        kernels = {
-            Kernel(shape.reach / ratio**i, even, shape.stretch, shape.normal): share
-            for i, share in enumerate(shares)
-            if share
-        }
+        grid, rungs = self.grid, _rungs(4 * shape.reach, self.grid.spacing, ratio)
+        ladder = [
+            Kernel(shape.reach / ratio**i, even, shape.stretch, shape.normal) for i in range(rungs)
+        ]
+        if shape.order - grid.dimension / 2 >= 0.5:  # What varies within a cell is a nugget.
+            ladder.append(Kernel(grid.spacing, 0))
+        shares = mixture(shape.order, even, grid.dimension, len(ladder), ratio).tolist()
+        kernels = {kernel: share for kernel, share in zip(ladder, shares, strict=True) if share}
         total = sum(share * self._variance(kernel) for kernel, share in kernels.items())
         return {kernel: share / total for kernel, share in kernels.items()}
 
@@ -198,7 +205,7 @@ class Blending:
 
     def _shapes(self) -> Iterator[Shape]:
         grid, stated = self._grid, self._stated
-        orders = [*(nu + grid.dimension / 2 for nu in self.hyperprior.smoothness), 4.0]
+        orders = [*(nu + grid.dimension / 2 for nu in self.hyperprior.smoothness), _SMOOTHEST]
         longest = self.hyperprior.longest * grid.extent
         for order in stated.orders or orders:
             if not order:
@@ -207,14 +214,14 @@ class Blending:
                 yield Shape(order, stated.length / length_over_reach(order, grid.dimension))
             else:
                 # A higher order is as smooth with a shorter ℓ.
-                skipped = 0 if order <= 4 else 1
+                skipped = 0 if order <= _SMOOTHEST else 1
                 rungs = range(skipped, _rungs(longest, grid.spacing, 2) + skipped)
                 yield from (Shape(order, longest / 2**rung) for rung in rungs)
 
     def _judged(self, shape: Shape, odds: float = 1.0) -> list[_Candidate]:
         """Return a candidate for each trend."""
         stated, evidence, found = self._stated, self._evidence, []
-        even = 2 * math.ceil(shape.order / 2) if stated.orders else 4
+        even = 2 * math.ceil(shape.order / 2) if stated.orders else _SMOOTHEST
         # A covariance that is given is built from a finer ladder, to be right to a percent or two.
         ratio = 2**0.5 if stated.orders and stated.length else 2
         kernels = self._family.kernels_of(shape, even, ratio)
@@ -227,7 +234,7 @@ class Blending:
                 if stated.std
                 else spectrum.learnt(self._typical**2, extra)
             )
-            deviance = size.deviance - 2 * math.log(odds)
+            deviance = self.hyperprior.tempering * size.deviance - 2 * math.log(odds)
             found.append(_Candidate(deviance, shape, kernels, size.factor, trend))
         return found
 
@@ -250,7 +257,9 @@ class Blending:
         if contrast < hyperprior.least_contrast and not stated.stretch:
             return found
         for stretch in stretches:
-            shapes = (own._replace(stretch=stretch, normal=normal) for own in self._shapes())
+            # Layers have contacts, so the smoothest order is tried only if it is stated.
+            rough = (own for own in self._shapes() if stated.orders or own.order < _SMOOTHEST)
+            shapes = (own._replace(stretch=stretch, normal=normal) for own in rough)
             found += [own for shape in shapes for own in self._judged(shape, odds)]
             best, to_beat = (
                 min((c.deviance for c in each), default=np.inf) for each in (found, plain)

@@ -28,7 +28,7 @@ class Kernel(NamedTuple):
 
     Attributes:
         reach: ℓ.
-        order: p, or 0 for entries that are independent.
+        order: p, or 0 for independent entries: white noise, or with a reach, a nugget.
         stretch: How many times longer ℓ is at right angles to `normal`.
     """
 
@@ -49,7 +49,8 @@ class Kernel(NamedTuple):
     def covariance(self, grid: Grid) -> Covariance:
         """Return it with a variance of 1, where it is far from the boundary and well resolved."""
         if not self.order:
-            return Factored.diagonal(np.sqrt(grid.weights.mean() / grid.weights))
+            variances = np.ones(grid.size) if self.reach else grid.weights.mean() / grid.weights
+            return Factored.diagonal(np.sqrt(variances))
         key, weights, d = self._replace(order=0), grid.weights, grid.dimension
         # A direction changes from one linearisation to the next, so its factors are not kept.
         solve = self._inverse(grid) if self.normal else grid.kept(key, lambda: self._inverse(grid))

@@ -4,9 +4,10 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pdeland.errors import InputError, require_number
+from pdeland.inference.covariances import Gaussian, Mapped, Sum
 from pdeland.inference.evidence import Evidence
 from pdeland.inference.priors.base import (
     Learnt,
@@ -18,7 +19,9 @@ from pdeland.inference.priors.base import (
     typical_std,
 )
 from pdeland.inference.priors.blend import Blend, Blending, Family, Stated, length_over_reach
+from pdeland.inference.priors.kernels import pilot
 from pdeland.inference.unknowns import Unknown
+from pdeland.spaces.base import Array
 
 import numpy as np
 
@@ -26,6 +29,8 @@ import numpy as np
 _HIGHEST_ORDER = 8
 # A learnt stretch below this is not worth a word.
 _NOTABLE_STRETCH = 1.2
+# How often the size of each component is learnt in turn.
+_SWEEPS = 3
 
 
 def _normal(angle: float | Sequence[float], dimension: int) -> tuple[float, ...]:
@@ -42,6 +47,27 @@ def _angle(normal: tuple[float, ...]) -> float | tuple[float, float]:
     return math.degrees(dip), math.degrees(azimuth)
 
 
+def _shares(unknown: Unknown, evidence: Evidence) -> Array | None:
+    """Return each component's standard deviation over the largest, if the field has several."""
+    grid, typical = unknown.grid, typical_std(unknown, evidence) ** 2
+    if len(grid.components) == 1:
+        return None
+    parts = [Mapped(pilot(grid), own) for own in grid.components]
+    sizes = np.full(len(parts), typical)
+    for i in np.tile(np.arange(len(parts)), _SWEEPS):
+        others = Sum({j: (sizes[j], own) for j, own in enumerate(parts) if j != i})
+        rest = evidence.beside(Gaussian(np.zeros(grid.size), others))
+        sizes[i] = rest.spectrum(rest.gram(parts[i])).learnt(typical).factor
+    return np.sqrt(sizes / sizes.max())
+
+
+class _Found(NamedTuple):
+    level: Level
+    blend: Blend
+    shares: Array | None
+    is_even: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Matern(Prior):
     """A Gaussian random field with a Matérn covariance. What is left out is learnt.
@@ -49,7 +75,8 @@ class Matern(Prior):
     Args:
         mean: A number or an element of the unknown's space. Without one, the level is free and a
             linear trend competes.
-        std: The standard deviation about that mean, at every place.
+        std: The standard deviation about that mean, at every place. If it is learnt, each
+            component of a vector has its own, and this is the largest.
         length: The correlation length, in the mesh's unit. At this distance the correlation is
             0.37 for ν = ½, and 0.44 for ν = 1.
         order: p in the covariance (I − ℓ²Δ)⁻ᵖ, from 1 to 8. The smoothness ν is p less half the
@@ -68,7 +95,7 @@ class Matern(Prior):
     angle: float | Sequence[float] | None = None
     _: KW_ONLY
     free_level: bool = False
-    _learnt: tuple[Level | None, Blend, bool] | None = field(default=None, init=False, repr=False)
+    _learnt: _Found | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("std", "length", "order", "stretch"):
@@ -103,22 +130,27 @@ class Matern(Prior):
     def learn(self, unknown: Unknown, evidence: Evidence) -> Learnt:
         grid, is_free = unknown.grid, self.mean is None or self.free_level
         mean = np.zeros(grid.size) if self._mean is None else self._mean
-        level, blend, is_even = self._learnt or (None, None, self.std is not None)
-        if is_free and level is None:
-            level = free_level(unknown, evidence, self._mean)
-        base = (level or Level(*np.zeros((3, len(grid.components))))).gaussian(
-            mean, grid.components
+        none = Level(*np.zeros((3, len(grid.components))))
+        found = self._learnt
+        level = (
+            found.level if found else free_level(unknown, evidence, self._mean) if is_free else none
         )
-        family, learnt = Family(unknown, is_centred=is_free, is_even=is_even), self
-        if blend is None:
+        base = level.gaussian(mean, grid.components)
+        rest, is_even = evidence.beside(base), found.is_even if found else self.std is not None
+        shares = found.shares if found else None if is_even else _shares(unknown, rest)
+        spread = None if shares is None else shares @ grid.components
+        family, learnt = Family(unknown, is_centred=is_free, is_even=is_even, spread=spread), self
+        if not found:
             normal = None if self.angle is None else _normal(self.angle, grid.dimension)
-            may_trend = self.mean is None and self.std is None
-            orders = (self.order,) if self.order else ()
+            may_trend, orders = (
+                self.mean is None and not is_even,
+                (self.order,) if self.order else (),
+            )
             stated = Stated(self.std, self.length, orders, self.stretch, normal, may_trend)
-            typical = typical_std(unknown, evidence)
-            blend = Blending(family, evidence.beside(base), stated, typical).blend()
-            learnt = self._described(blend, grid.dimension)._with(_learnt=(level, blend, is_even))
-        covariance = family.covariance(blend.kernels, blend.trend)
+            blend = Blending(family, rest, stated, typical_std(unknown, evidence)).blend()
+            found = _Found(level, blend, shares, is_even)
+            learnt = self._described(blend, grid.dimension)._with(_learnt=found)
+        covariance = family.covariance(found.blend.kernels, found.blend.trend)
         return Learnt(learnt, replace(base, covariance=covariance))
 
     def _described(self, blend: Blend, dimension: int) -> Self:
@@ -145,6 +177,6 @@ class Matern(Prior):
         if self.mean is not None:
             about = number(self.mean) if isinstance(self.mean, int | float) else "the given mean"
             about += " and a free level" * self.free_level
-        if self._learnt and self._learnt[1].trend > self._learnt[1].std ** 2:
+        if self._learnt and self._learnt.blend.trend > self._learnt.blend.std**2:
             about += " and a trend"
         return f"a Matérn field ({', '.join(words)}) about {about}"

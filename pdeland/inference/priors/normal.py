@@ -59,6 +59,8 @@ class Normal(Prior):
                 f"The prior's covariance has {self.covariance.shape[0]} rows, but the unknown has "
                 f"{grid.size} entries."
             )
+        if self.std is None and self._spread is not None and len(self._spread) != grid.size:
+            raise InputError("This Normal was learnt for another unknown. Pass a new one.")
         if self.std is None:
             return bound._with(_order=grid.order)
         spread = grid.restrict(finite_field(self.std, grid, "The prior's std"))
@@ -84,9 +86,7 @@ class Normal(Prior):
         size = self._sizes(unknown, evidence.values, reach)
         if (std := self._spread) is None:
             moved = np.abs(evidence.values - mean)
-            std = _WIDTH[unknown.is_log] * np.max(
-                [size, shown * (not unknown.is_log), moved], axis=0
-            )
+            std = _WIDTH[unknown.is_log] * np.max([size, shown, moved], axis=0)
             learnt = learnt._with(_spread=std)
         present = np.maximum(np.abs(evidence.values), _SMALLEST * size)
         strides = np.where((unknown.start != 0) & (not unknown.is_log), present, size)
@@ -106,16 +106,30 @@ class Normal(Prior):
     def _correlated(self, unknown: Unknown, mean: Array) -> Gaussian:
         matrix, order, grid = self.covariance, self._order, unknown.grid
         assert order is not None
-        if grid.is_numbers:
-            dense = (matrix @ np.eye(grid.size))[np.ix_(order, order)]
-            # Each number may have its own unit, so only the correlations are decomposed.
-            std = np.sqrt(np.where(dense.diagonal() > 0, dense.diagonal(), 1.0))
-            values, vectors = np.linalg.eigh(dense / np.outer(std, std))
-            wide = (vectors * np.sqrt(values.clip(0))).T * std
-            return Gaussian(mean, wide=wide, units=np.ones(grid.size))
-        back = np.argsort(order)
-        product = Given(lambda rows: (matrix @ rows[:, back].T).T[:, order])
-        return Gaussian(mean, grid.kept(id(matrix), lambda: product))
+        back, fixed = np.argsort(order), np.flatnonzero(~unknown.is_free)
+        linked = (
+            (matrix @ (np.arange(grid.size)[:, None] == order[fixed]).astype(float))[order]
+            if len(fixed)
+            else None
+        )
+        if (
+            linked is not None
+        ):  # Entries that are fixed tell of those that are correlated with them.
+            gain = np.linalg.lstsq(linked[fixed], linked.T)[0]
+            mean = mean + (unknown.lower - mean)[fixed] @ gain
+
+        def product(rows: Array) -> Array:
+            found = (matrix @ rows[:, back].T).T[:, order]
+            return found if linked is None else found - (rows @ linked) @ gain
+
+        if not grid.is_numbers:
+            return Gaussian(mean, grid.kept(id(matrix), lambda: Given(product)))
+        dense = product(np.eye(grid.size)) * np.outer(unknown.is_free, unknown.is_free)
+        # Each number may have its own unit, so only the correlations are decomposed.
+        std = np.sqrt(np.where(dense.diagonal() > 0, dense.diagonal(), 1.0))
+        values, vectors = np.linalg.eigh(dense / np.outer(std, std))
+        wide = (vectors * np.sqrt(values.clip(0))).T * std
+        return Gaussian(mean, wide=wide, units=np.ones(grid.size))
 
     def __str__(self) -> str:
         if self.std is None and self.covariance is None:

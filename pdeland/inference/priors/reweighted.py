@@ -11,6 +11,8 @@ from pdeland.inference.priors.base import Learnt, Prior, require_neighbours
 from pdeland.inference.unknowns import Unknown
 from pdeland.spaces.base import Array
 
+import numpy as np
+
 # The shape is learnt once the pattern has lost the first solution's ripples, and as it sharpens.
 _SHAPING_ROUNDS = (1, 3, 8)
 
@@ -25,6 +27,7 @@ class Pattern:
         shape: What else a subclass has learnt.
         size: The factor on the covariance.
         rounds: How many have led to it.
+        points: Those of its grid.
     """
 
     widths: Array
@@ -32,6 +35,13 @@ class Pattern:
     shape: Any
     size: float
     rounds: int
+    points: Array | None
+
+
+def _is_same(points: Array | None, others: Array | None) -> bool:
+    if points is None or others is None:
+        return points is others
+    return points.shape == others.shape and np.abs(points - others).max() <= 1e-6 * np.ptp(points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +67,7 @@ class Reweighted(Prior):
 
     def bind(self, unknown: Unknown) -> Self:
         require_neighbours(self, unknown)
-        if self._pattern and self._pattern.widths.shape[-1] != unknown.grid.size:
+        if self._pattern and not _is_same(self._pattern.points, unknown.grid.points):
             name = type(self).__name__
             raise InputError(f"This {name} was learnt on another mesh. Pass a new {name}().")
         return super().bind(unknown)
@@ -77,5 +87,7 @@ class Reweighted(Prior):
             shape = self._shape(unknown, rest, widths)
         gram = rest.gram(covariance := self._covariance(unknown, widths, shape))
         size = rest.spectrum(gram).learnt(rest.explaining_variance(gram)).factor
-        learnt = self._with(_pattern=Pattern(widths, base, shape, size, done + 1), rounds=0)
+        learnt = self._with(
+            _pattern=Pattern(widths, base, shape, size, done + 1, unknown.grid.points), rounds=0
+        )
         return Learnt(learnt, replace(base, covariance=scaled(size, covariance)))

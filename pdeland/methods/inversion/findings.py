@@ -76,11 +76,13 @@ class Findings:
     def _remarks(self, risks: dict[str, float]) -> Iterator[str]:
         yield self._check.remark("It is the posterior's mode")
         if len(risks) > 1:
-            yield f"The data prefers {_KINDS[min(risks, key=risks.__getitem__)]}."
+            yield f"The data prefers {_KINDS[self._learning.preferred_kind]}."
         if not self._learning.is_whole:
             yield "The data holds more detail than the result shows."
 
     def _notes(self) -> Iterator[str]:
+        if self._check.lacks_readings:
+            yield "Too few readings are left over to learn the noise, on which the error bars rest."
         if self._learning.noise.is_redundant:
             yield (
                 "The readings agree with each other far better than with the model. They may share "

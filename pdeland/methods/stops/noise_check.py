@@ -45,11 +45,16 @@ class NoiseCheck:
         is_far = self.square > (self._UNREACHED**2 * self.count + 9) * (self.stated or math.inf)
         return Status.STALLED if self.ratio > self._UNREACHED or is_far else Status.CONVERGED
 
+    @property
+    def lacks_readings(self) -> bool:
+        """Whether too few are left over to estimate a noise that was not stated."""
+        spare = max(self._FEWEST_SPARE, self._LEAST_SPARE * self.count)
+        return self.stated is None and self.count - self.freedom < spare
+
     def remark(self, claim: str = "It has the least estimated risk") -> str:
         count = f"{self.freedom:.0f} degree" + "s" * (round(self.freedom) != 1)
         words = f"{claim}, with {count} of freedom."
-        spare = max(self._FEWEST_SPARE, self._LEAST_SPARE * self.count)
-        if self.stated is None and self.count - self.freedom < spare:
+        if self.lacks_readings:
             return (
                 f"{words} Too few readings are left over to estimate the noise, so the result may "
                 "have fitted it, and its error bars may be too narrow. State the noise."

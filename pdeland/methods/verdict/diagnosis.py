@@ -94,7 +94,7 @@ class Diagnosis:
                 yield f"The readings say little about {name}, so the start or the prior decides it."
         for place, name in self.loose_levels.items():
             name = wording.fields.get(place, name)
-            yield f"The readings hardly fix the level of {name}, so its start decides that."
+            yield f"The readings hardly fix the level of {name}. The start or the prior does."
 
     def _about_residuals(self) -> Iterator[str]:
         square = self.chi_squared
@@ -120,6 +120,6 @@ class Diagnosis:
         yield from self.notes
         if self.is_start:
             yield (
-                "The result is the initial value, since that already fits the readings. They may "
-                "say nothing more about the unknown, or the stated noise may be too large."
+                "The result is the initial value or the prior's mean, which the readings do not "
+                "contradict. They may say nothing about the unknown, or the noise may be too large."
             )
