@@ -35,6 +35,8 @@ class Approach(Step):
     _PRESUMED_NOISE = 3e-3
     # Steps aim at most this far below the lowest residual: with δ, and without.
     _DEEPEST_AIM = (0.2, 0.7)
+    # No step changes a logarithm by more. Where readings saturate, any leap would lower the misfit.
+    _LEAP = 3.0
     # A level is moved while that promises to remove this share of the squared residual, in so many
     # steps at most. In log scale, none is longer than the third figure.
     _LEVEL_GAIN, _LEVEL_STEPS, _LONGEST_LOG = 0.3, 40, 1.5
@@ -43,6 +45,7 @@ class Approach(Step):
         self._rule, self._unknowns, self._kinds = rule, unknowns, kinds
         self.patience, self.leaps = rule.patience, rule.leaps
         self.length: int | None = None
+        self._origin: Array | None = None
 
     def bind(self, run: Run) -> Self:
         bound = super().bind(run)
@@ -96,17 +99,28 @@ class Approach(Step):
         return x
 
     def leave(self, iterate: Iterate) -> None:
-        run = self.run
+        run, self._origin = self.run, iterate.array
         if iterate.iteration == 0:
             x = self._levelled(iterate.array, iterate.batch)
             if x is not iterate.array:
+                self._origin = None
                 return self._rule.restart(Move(run.penalty.subgradient(x), x, 0.0))
         lowest, level = min(record.residual_norm for record in run.history), run.misfit.noise_level
         run.aim = max(level or 0, self._DEEPEST_AIM[level is None] * lowest)
         return self._rule.leave(iterate)
 
     def arrive(self, evaluate: Callable[[Array], Evaluation]) -> tuple[Move, Evaluation]:
-        return self._rule.arrive(evaluate)
+        origin, unknowns = self._origin, self._unknowns
+        refusals = iter(range(self._rule.most_retreats))
+
+        def within_reach(x: Array) -> Evaluation:
+            changes = zip(unknowns.parts, unknowns.space.split(np.abs(x - origin)), strict=True)
+            in_logs = np.concatenate([change * own.is_log for own, change in changes])
+            if unknowns.space.largest(in_logs) > self._LEAP and next(refusals, None) is not None:
+                raise SolverError("The step is too long.")  # The rule then halves it.
+            return evaluate(x)
+
+        return self._rule.arrive(evaluate if origin is None else within_reach)
 
     def memory(self) -> dict[str, Saved]:
         return self._rule.memory()
