@@ -138,3 +138,21 @@ def test_a_fifth_of_the_readings_may_be_outliers(std, seed):
     std = 0.01 * np.sqrt(np.diag(np.linalg.inv(clean.T @ clean)))
     assert np.abs((result.x - 1) / std).max() < 3
     np.testing.assert_allclose(result.uncertainty().std, std, rtol=0.3)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-6])
+def test_a_number_that_its_bounds_pin_tells_of_one_that_is_correlated_with_it(gap):
+    C, A = np.array([[1, 0.99], [0.99, 1]]), np.ones((1, 2))
+    bounds = {"lower": np.array([2 - gap, -np.inf]), "upper": np.array([2 + gap, np.inf])}
+    given = {"prior": pl.Normal(0.0, covariance=C), "noise": pl.Noise(1e3)}
+    result = pl.invert(pl.MatrixOperator(A), np.array([4.0]), **given, **bounds)
+    assert result.x[1] == pytest.approx(1.98, abs=1e-4)
+    assert result.uncertainty().std[1] == pytest.approx(np.sqrt(1 - 0.99**2), rel=1e-3)
+
+
+@pytest.mark.parametrize("start", [-8, 12])
+def test_a_distant_start_in_log_scale_is_not_taken_for_noise(start):
+    A = np.abs(np.random.default_rng(0).normal(size=(30, 3)))
+    data = A @ [1, 2, 0.5] + 0.1 * np.cos(np.arange(30) ** 2)
+    result = pl.invert(pl.LogScale(pl.MatrixOperator(A)), data, x0=start)
+    np.testing.assert_allclose(np.exp(result.x), np.linalg.lstsq(A, data)[0], rtol=1e-3)

@@ -181,3 +181,31 @@ def test_a_bad_prior_or_noise_is_refused(options, message):
     p = source_problem()
     with pytest.raises(pl.InputError, match=message):
         pl.invert(p.F, noisy(p, hill(p.points))[0], **options())
+
+
+def test_an_outlier_leaves_its_neighbours_trusted_also_if_the_sketch_holds_all_readings():
+    p = source_problem(count=40)
+    data, std = noisy(p, hill(p.points), share=0.005)
+    data[[5, 20]] += std * np.array([150, -2500])
+    assert pl.invert(p.F, data, noise=pl.Noise(std, robust=True)).distrusted == (5, 20)
+
+
+def test_each_component_of_a_vector_has_its_own_size():
+    V = fem.functionspace(unit_mesh(8), ("P", 1, (2,)))
+    u, x, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    observation = pl.PointObservation(V, sensors(30))
+    F = pl.PDEOperator(ufl.inner(u - x, v) * ufl.dx, u, x, observation=observation)
+    truth = field(V, lambda x: np.array([100 * np.sin(5 * x[0] * x[1]), np.cos(4 * x[0] + x[1])]))
+    data = F(truth) + 0.01 * np.random.default_rng(0).normal(size=(30, 2))
+    result = pl.invert(F, data, noise_std=0.01, prior=pl.Matern())
+    errors, std = result.x.x.array - truth.x.array, result.uncertainty().std.x.array
+    ratios = [np.linalg.norm(std[i::2]) / np.linalg.norm(errors[i::2]) for i in range(2)]
+    assert min(ratios) > 0.5 and max(ratios) < 5
+
+
+def test_a_pattern_that_was_learnt_on_one_mesh_is_refused_on_another():
+    p, other = source_problem(), source_problem(cells=8)
+    data, std = noisy(p, hill(p.points))
+    learnt = pl.invert(p.F, data, noise_std=std, prior=pl.Edges()).prior
+    with pytest.raises(pl.InputError, match="another mesh"):
+        pl.invert(other.F, data, noise_std=std, prior=learnt)

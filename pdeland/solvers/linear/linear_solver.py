@@ -22,6 +22,7 @@ import numpy as np
 from petsc4py import PETSc
 
 _LOG = logging.getLogger(__name__)
+_MOST_DECADES = 140
 TIGHT = 1e-13
 _STALE_ITERATIONS = 40
 # A solve whose true residual is above this fraction of the right-hand side has failed.
@@ -208,7 +209,10 @@ class LinearSolver:
         self._is_current, self._best_rate, self._built_diagonal = True, 0.0, self.products.diagonal
         comm, free = self.state.comm, self.state.freed(np.ones(self.state.size))
         row_sums = np.abs(self.multiply(free))
-        if on_any_rank(comm, not np.isfinite(row_sums).all()):
+        # PETSc's multigrid crashes on entries whose products overflow or vanish.
+        sizes = self.products.diagonal[self.products.diagonal > 0]
+        is_extreme = (np.abs(np.log10(sizes)) > _MOST_DECADES).any()
+        if on_any_rank(comm, is_extreme or not np.isfinite(row_sums).all()):
             raise SolverError(NOT_FINITE)
         if on_any_rank(comm, free.any()) and not on_any_rank(
             comm, (row_sums > 2e-15 * self.products.diagonal).any()
