@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from command import assert_same_solution, pdeland, results, solve, write_problem
+from command import assert_same_solution, pdeland, results, solve, table, write_problem
 from launch import run_python
 
 
@@ -84,3 +84,28 @@ def test_every_public_mesh_is_described_and_solved_on(shared, tmp_path):
             """,
         )
         assert solve(problem, "report.error_bars=false").error < 0.1, path
+
+
+def log_truth(shared, case):
+    truth = np.loadtxt(shared / "cases" / case / "truth.csv", delimiter=",", skiprows=1)
+    return np.log(truth[np.lexsort(truth[:, 1::-1].round(5).T), 2])
+
+
+@pytest.mark.parametrize(("case", "limit"), [("distant-start", 0.1), ("layers", 0.17)])
+def test_a_distant_start_and_dipping_layers_need_no_setting(shared, tmp_path, case, limit):
+    run = solve(shared / "cases" / case / "problem.toml", out=tmp_path)
+    error = np.sqrt(np.mean((np.log(run.values) - log_truth(shared, case)) ** 2))
+    assert run.grade == "good" and error < limit
+
+
+def test_the_intervals_cover_a_level_that_no_reading_sees(shared, tmp_path):
+    run = solve(shared / "cases/free-level/problem.toml", out=tmp_path)
+    bars, truth = table(tmp_path / "uncertainty.csv"), np.exp(log_truth(shared, "free-level"))
+    assert np.mean((bars["lower"] < truth) & (truth < bars["upper"])) > 0.88
+    assert run.grade == "doubtful"
+
+
+def test_the_papers_method_survives_a_first_step_that_overflows(shared, tmp_path):
+    problem = shared / "cases/distant-start/problem.toml"
+    run = solve(problem, "format=1", "method.max_iterations=3", out=tmp_path, status=3)
+    assert run.status == "max_iterations"
