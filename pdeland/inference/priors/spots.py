@@ -18,14 +18,16 @@ import numpy as np
 class _Spread(Reweighted):
     """A Matérn field times a factor that follows the solution."""
 
+    # From single entries to Gaussian hills. An even order needs only one kernel.
+    _ORDERS = (0, 2, 4, 8)
+
     def _shape(self, unknown: Unknown, evidence: Evidence, widths: Array) -> Blend | None:
         if unknown.grid.points is None or unknown.grid.may_be_unordered:
             return None
         family = Family(unknown, is_centred=False, is_even=False, spread=widths)
         typical = float(np.ptp(evidence.values)) or 1.0
-        return Blending(
-            family, evidence, Stated(orders=(0, 2, 4, 8), stretch=1.0, may_trend=False), typical
-        ).blend()
+        stated = Stated(orders=self._ORDERS, stretch=1.0, may_trend=False)
+        return Blending(family, evidence, stated, typical).blend()
 
     def _covariance(self, unknown: Unknown, widths: Array, shape: Blend | None) -> Covariance:
         if shape is None:
@@ -62,8 +64,7 @@ class Spots(_Spread):
     def _background(self, unknown: Unknown, values: Array) -> Array:
         if self._mean is not None:
             return self._mean
-        # The median, which for vanishing shares of its neighbours is continuous in the values.
-        levels = []
+        levels = []  # Each component's median.
         for weights in unknown.averages:
             order = np.argsort(values)
             order = order[weights[order] > 0]

@@ -77,7 +77,7 @@ class Findings:
         yield self._check.remark("It is the posterior's mode")
         if len(risks) > 1:
             yield f"The data prefers {_KINDS[self._learning.preferred_kind]}."
-        if not self._learning.is_whole:
+        if not self._learning.fit.is_whole:
             yield "The data holds more detail than the result shows."
 
     def _notes(self) -> Iterator[str]:
