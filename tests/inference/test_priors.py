@@ -46,7 +46,7 @@ def test_what_is_left_out_of_a_field_and_its_noise_is_learnt():
     V, generator = fem.functionspace(unit_mesh(24), ("P", 1)), np.random.default_rng(0)
     offsets = (points := sensors(300))[:, None] - points
     along, across = offsets @ [0.8, -0.6], offsets @ [0.6, 0.8]
-    covariance = 9 * correlation(np.hypot(along / 4, across) / 0.15, 3) + 0.1**2 * np.eye(300)
+    covariance = 9 * correlation(np.hypot(along / 4, across) / 0.15, 1.5) + 0.1**2 * np.eye(300)
     data = 100 + np.linalg.cholesky(covariance) @ generator.normal(size=300)
     result = pl.invert(pointwise(V, points), data, prior=pl.Matern())
     found = result.prior

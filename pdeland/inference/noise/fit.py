@@ -132,7 +132,7 @@ class NoiseFit:
         assert before is not None
         own = diagonal_weights(space) * self._precisions
         residual = linear.residual(posterior.mean()) * np.sqrt(own / self.scale.variance)
-        spread = linear.variances(posterior.row_covariances()) * own / self.scale.variance
+        spread = linear.variances(posterior.row_covariances()) * own / posterior.variance
         trust = 1.0 * space.counted if self.trust is None else self.trust
         spare = np.maximum(1 - trust * spread, 1e-12)
         if self.trust is not None:
