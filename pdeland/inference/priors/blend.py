@@ -35,18 +35,15 @@ class Hyperprior:
             angle, which is fitted.
         least_contrast: No direction is tried unless the solution's squared slope is this many times
             larger across it than along it.
-        tempering: The power of the marginal likelihood in the weights. No truth is exactly a Matérn
-            field, and the full power would be too sure of the short waves that no reading sees.
         least_weight: A combination that is this much less likely than the best is left out.
     """
 
     smoothness: Sequence[float] = (0.5, 1.5)
     longest: float = 0.4
-    trends: Sequence[float] = (0.0, 1.0, 8.0)
+    trends: Sequence[float] = (0.0, 1.0, 30.0)
     stretches: Sequence[float] = (3.0, 9.0)
     direction_odds: float = 0.05
     least_contrast: float = 1.5
-    tempering: float = 0.7
     least_weight: float = 0.02
 
 
@@ -234,7 +231,7 @@ class Blending:
                 if stated.std
                 else spectrum.learnt(self._typical**2, extra)
             )
-            deviance = self.hyperprior.tempering * size.deviance - 2 * math.log(odds)
+            deviance = size.deviance - 2 * math.log(odds)
             found.append(_Candidate(deviance, shape, kernels, size.factor, trend))
         return found
 
