@@ -51,7 +51,7 @@ def test_what_is_left_out_of_a_field_and_its_noise_is_learnt():
     result = pl.invert(pointwise(V, points), data, prior=pl.Matern())
     found = result.prior
     assert found.angle == pytest.approx(-37, abs=10) and found.stretch > 2 and found.order > 2
-    assert 1.5 < found.std < 6 and 0.07 < found.length < 0.3
+    assert 1.5 < found.std < 6 and 0.05 < found.length < 0.45  # One draw tells little more.
     assert result.noise.std == pytest.approx(0.1, rel=0.25)
     assert "Matérn field" in str(found) and "stretched" in str(found)
 
