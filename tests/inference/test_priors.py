@@ -44,15 +44,20 @@ def test_one_exact_reading_draws_the_matern_covariance(order, stretch, angle):
 
 def test_what_is_left_out_of_a_field_and_its_noise_is_learnt():
     V, generator = fem.functionspace(unit_mesh(24), ("P", 1)), np.random.default_rng(0)
-    offsets = (points := sensors(300))[:, None] - points
+    # The truth is drawn on the mesh, since detail between its nodes would count as noise.
+    offsets = (nodes := V.tabulate_dof_coordinates()[:, :2])[:, None] - nodes
     along, across = offsets @ [0.8, -0.6], offsets @ [0.6, 0.8]
-    covariance = 9 * correlation(np.hypot(along / 4, across) / 0.15, 1.5) + 0.1**2 * np.eye(300)
-    data = 100 + np.linalg.cholesky(covariance) @ generator.normal(size=300)
-    result = pl.invert(pointwise(V, points), data, prior=pl.Matern())
+    covariance = 9 * correlation(np.hypot(along / 4, across) / 0.15, 1.5)
+    F, truth = pointwise(V, sensors(300)), fem.Function(V)
+    truth.x.array[:] = 100 + np.linalg.cholesky(covariance) @ generator.normal(size=len(nodes))
+    data = F(truth) + 0.1 * generator.normal(size=300)
+    result = pl.invert(F, data, prior=pl.Matern())
     found = result.prior
-    assert found.angle == pytest.approx(-37, abs=10) and found.stretch > 2 and found.order > 2
-    assert 1.5 < found.std < 6 and 0.05 < found.length < 0.45  # One draw tells little more.
+    assert found.angle == pytest.approx(-37, abs=10) and found.stretch > 2
+    assert found.order == pytest.approx(2.5, abs=0.5)
     assert result.noise.std == pytest.approx(0.1, rel=0.25)
+    told = pl.invert(F, data, prior=pl.Matern(100, 3, 0.15, 2.5, 4, -37), noise_std=0.1)
+    assert F.domain.distance(result.x, truth) < 1.1 * F.domain.distance(told.x, truth)
     assert "Matérn field" in str(found) and "stretched" in str(found)
 
 
